@@ -1,0 +1,1 @@
+"""From data sets' own files to batches, in NumPy alone: loader workers never start JAX."""

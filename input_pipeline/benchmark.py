@@ -1,0 +1,46 @@
+"""The time windows that a data set is scored on."""
+
+import dataclasses
+
+from input_pipeline.errors import InputError, require_non_negative, require_positive
+
+MAX_STEPS = 1000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Window:
+    """How much past a model sees, and how much future it forecasts."""
+
+    history_s: float
+    future_s: float
+    rate_hz: float
+
+    def __post_init__(self) -> None:
+        require_positive(self, "future_s", "rate_hz")
+        require_non_negative(self, "history_s")
+        for name in ("history_s", "future_s"):
+            steps = getattr(self, name) * self.rate_hz
+            if steps > MAX_STEPS or abs(steps - round(steps)) > 1e-6:
+                raise InputError(
+                    f"{name} is {steps:g} steps at {self.rate_hz:g} Hz. "
+                    f"Choose a whole number of steps, {MAX_STEPS} at most."
+                )
+
+    @property
+    def history_steps(self) -> int:
+        """The number of observed steps, the present included."""
+        return round(self.history_s * self.rate_hz) + 1
+
+    @property
+    def future_steps(self) -> int:
+        return round(self.future_s * self.rate_hz)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Benchmark:
+    name: str
+    window: Window
+
+
+NUSCENES = Benchmark(name="nuscenes", window=Window(history_s=2.0, future_s=6.0, rate_hz=2.0))
+SIMULATED = dataclasses.replace(NUSCENES, name="simulated")

@@ -1,0 +1,32 @@
+"""The error for mistakes that the user can mend."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or setting, the cause and the remedy."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str], place: object = "") -> InputError:
+    """Returns an error that suggests the nearest of the `known` names, and lists them all."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name), known, n=1)
+    prefix = f"{place}: " if place else ""
+    guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    choices = f"Choose from: {', '.join(known)}." if known else "There are none to choose from."
+    return InputError(f"{prefix}unknown {kind} {name!r}.{guess} {choices}")
+
+
+def require_positive(settings: object, *names: str) -> None:
+    """Refuses a dataclass of settings in which one of the named fields is not above zero."""
+    for name in names:
+        if not (value := getattr(settings, name)) > 0:
+            raise InputError(f"{name} must be above 0, not {value}.")
+
+
+def require_non_negative(settings: object, *names: str) -> None:
+    """Refuses a dataclass of settings in which one of the named fields is below zero."""
+    for name in names:
+        if not (value := getattr(settings, name)) >= 0:
+            raise InputError(f"{name} must be 0 or more, not {value}.")

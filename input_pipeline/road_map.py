@@ -1,0 +1,72 @@
+"""The road map of a scene: vector layers, raster layers, or both."""
+
+import dataclasses
+from typing import Literal, Self, get_args
+
+import numpy as np
+from jaxtyping import Float, Int, UInt8
+
+from input_pipeline.geometry import Polygons, Polylines
+
+Layer = Literal["drivable_area", "crossings", "walkways", "lane_dividers", "road_dividers", "lanes"]
+LAYERS: tuple[Layer, ...] = get_args(Layer)
+POLYGON_LAYERS: tuple[Layer, ...] = ("drivable_area", "crossings", "walkways")
+DIVIDER_LAYERS: tuple[Layer, ...] = ("lane_dividers", "road_dividers")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lanes:
+    """The lane graph. Centrelines run in the direction of travel."""
+
+    ids: tuple[str, ...]
+    centrelines: Polylines
+    successors: Int[np.ndarray, "links 2"]  # Rows of (lane, next lane), as places in `ids`.
+
+    def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        return dataclasses.replace(self, centrelines=self.centrelines.transformed(matrix))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RasterLayers:
+    """Layers that the source gives as an image.
+
+    Attributes:
+        layers: The layers in the image. Bit `i` of a pixel is set where `layers[i]` lies.
+        pixels_from_world: Takes (x, y) to (column, row); the floor of each is the pixel.
+        visible_radius_m: How far from the target a model may look. It is finite when the
+            image's extent depends on where agents go later.
+    """
+
+    layers: tuple[Layer, ...]
+    bits: UInt8[np.ndarray, "rows columns"]
+    pixels_from_world: Float[np.ndarray, "3 3"]
+    visible_radius_m: float = np.inf
+
+    def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        moved = self.pixels_from_world @ np.linalg.inv(matrix)
+        return dataclasses.replace(self, pixels_from_world=moved)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class RoadMap:
+    """Static surroundings in the scene's world frame. Any layer may be absent."""
+
+    drivable_area: Polygons | None = None
+    crossings: Polygons | None = None
+    walkways: Polygons | None = None
+    lane_dividers: Polylines | None = None
+    road_dividers: Polylines | None = None
+    lanes: Lanes | None = None
+    raster: RasterLayers | None = None
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """The layers that the map has, as vectors or as a raster."""
+        drawn = self.raster.layers if self.raster else ()
+        return tuple(name for name in LAYERS if name in drawn or getattr(self, name))
+
+    def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        parts = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return type(self)(
+            **{name: part.transformed(matrix) for name, part in parts.items() if part}
+        )

@@ -1,0 +1,144 @@
+"""`Scene`: what every reader returns, and all that the rest of the library knows of a data set."""
+
+import dataclasses
+import enum
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from input_pipeline.errors import InputError
+from input_pipeline.geometry import rigid_motion, transform, wrap_angle
+from input_pipeline.road_map import RoadMap
+
+
+class AgentClass(enum.IntEnum):
+    """Kinds of road user. Prepared data stores the numbers, so they never change."""
+
+    UNKNOWN = 0
+    CAR = 1
+    TRUCK = 2
+    BUS = 3
+    TRAILER = 4
+    CONSTRUCTION_VEHICLE = 5
+    EMERGENCY_VEHICLE = 6
+    MOTORCYCLE = 7
+    BICYCLE = 8
+    PEDESTRIAN = 9
+    ANIMAL = 10
+    OBJECT = 11
+
+
+# Indexed by class. Sources that give no class track mostly vehicles, so UNKNOWN counts as one.
+IS_MOTORISED = np.array([kind <= AgentClass.MOTORCYCLE for kind in AgentClass])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Tracks:
+    """Every agent's box at every frame, in the world frame. Values that are not valid become 0.
+
+    Attributes:
+        ids: The source's own name for each agent.
+        classes: `AgentClass` numbers.
+        xy_m: Box centres.
+        heading_rad: Counter-clockwise from +x.
+        size_m: Length and width. Anything that broadcasts to the full shape will do.
+    """
+
+    ids: tuple[str, ...]
+    classes: Int[np.ndarray, "agents"]
+    xy_m: Float[np.ndarray, "agents frames 2"]
+    heading_rad: Float[np.ndarray, "agents frames"]
+    size_m: Float[np.ndarray, "agents frames 2"]
+    valid: Bool[np.ndarray, "agents frames"]
+
+    def __post_init__(self) -> None:
+        valid = np.asarray(self.valid, bool)
+        classes = np.asarray(self.classes, np.int32)
+        if valid.ndim != 2 or not len(self.ids) == len(classes) == len(valid):
+            raise InputError(
+                f"Tracks have {len(self.ids)} ids, {len(classes)} classes and `valid` of shape "
+                f"{valid.shape}. Give one id, one class and one row of `valid` for each agent."
+            )
+        if len(set(self.ids)) < len(self.ids):
+            raise InputError("Tracks have the same id twice. Give each agent an id of its own.")
+        if ((classes < 0) | (classes >= len(AgentClass))).any():
+            raise InputError("Tracks have an unknown class. Use the values of `AgentClass`.")
+        vars(self).update(ids=tuple(map(str, self.ids)), classes=classes, valid=valid)
+        pair_valid = np.broadcast_to(valid[..., None], (*valid.shape, 2))
+        vars(self).update(
+            xy_m=self._masked("xy_m", pair_valid, np.float64),
+            heading_rad=self._masked("heading_rad", valid, np.float64),
+            size_m=self._masked("size_m", pair_valid, np.float32),
+        )
+
+    def _masked(self, name: str, valid: np.ndarray, dtype: type) -> np.ndarray:
+        given: np.ndarray = np.asarray(getattr(self, name), dtype)
+        try:
+            values = np.where(valid, np.broadcast_to(given, valid.shape), 0)
+        except ValueError:
+            raise InputError(f"Tracks: {name} has shape {given.shape}, not {valid.shape}.") from None
+        if not np.isfinite(values).all():
+            agent, frame = np.argwhere(~np.isfinite(values))[0, :2]
+            raise InputError(
+                f"Track {self.ids[agent]}, frame {frame}: {name} is not a finite number. "
+                "Correct it, or leave that state out."
+            )
+        return values
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Scene:
+    """One recording: tracks on one clock, the targets to forecast, and a map.
+
+    Attributes:
+        time_s: The time of each frame, on the source's clock.
+        targets: Rows of (agent, frame): whom to forecast, and from which present.
+        tags: Labels to select scenes by, such as `location`.
+        frame_ids: The source's own name for each frame, where submissions need one.
+    """
+
+    id: str
+    time_s: Float[np.ndarray, "frames"]
+    tracks: Tracks
+    targets: Int[np.ndarray, "targets 2"]
+    road_map: RoadMap = dataclasses.field(default_factory=RoadMap)
+    tags: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    frame_ids: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        time_s = np.asarray(self.time_s, np.float64)
+        targets = np.asarray(self.targets, np.int32).reshape(-1, 2)
+        vars(self).update(time_s=time_s, targets=targets)
+        valid = self.tracks.valid
+        if time_s.shape != valid.shape[1:] or not (np.diff(time_s) > 0).all():
+            raise InputError(
+                f"Scene {self.id}: its times must be one for each of its {valid.shape[1]} frames, "
+                "each later than the one before."
+            )
+        if ((targets < 0) | (targets >= valid.shape)).any() or not valid[*targets.T].all():
+            raise InputError(
+                f"Scene {self.id}: a target is not observed at its own frame. "
+                "List only (agent, frame) pairs that are valid."
+            )
+
+    def future(
+        self, targets: Int[np.ndarray, "targets 2"], steps: int
+    ) -> tuple[Float[np.ndarray, "targets steps 2"], Bool[np.ndarray, "targets steps"]]:
+        """Returns where the targets really went, in the world frame, and which steps are known."""
+        agents, frames = targets[:, :1], targets[:, 1:] + np.arange(1, steps + 1)
+        recorded = frames < len(self.time_s)
+        frames = np.where(recorded, frames, 0)
+        return self.tracks.xy_m[agents, frames], self.tracks.valid[agents, frames] & recorded
+
+    def moved(self, turn_rad: float, shift_m: ArrayLike) -> Self:
+        """Returns the scene and its map turned about the world's origin, then shifted."""
+        matrix = rigid_motion(turn_rad, shift_m)
+        tracks = dataclasses.replace(
+            self.tracks,
+            xy_m=transform(matrix, self.tracks.xy_m),
+            heading_rad=wrap_angle(self.tracks.heading_rad + turn_rad),
+        )
+        return dataclasses.replace(self, tracks=tracks, road_map=self.road_map.transformed(matrix))
