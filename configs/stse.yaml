@@ -1,0 +1,39 @@
+# Dsouza (2021), Exp-5-mha-ortho of Tables 4.13 and 4.14. See docs/stse.md for our departures.
+#   mfjax train stse size=small --data DATA --out RUN
+
+model:
+  name: stse
+  modes: 10
+  state_width: 64
+  backbone: {block: bottleneck, stem: imagenet, depths: [3, 4, 6], widths: [64, 128, 256]}
+  interaction: {width: 256, stride: 2, head_width: 64}
+  decoder: {basis: legendre, degree: 5, width: 512}
+
+features:
+  neighbours: {count: 32, radius_m: 71, motorised_only: true}
+  raster:  # 224 x 224 pixels, which the backbone turns into the thesis's 14 x 14 grid.
+    ahead_m: 50
+    behind_m: 50
+    left_m: 50
+    right_m: 50
+    resolution_m: 0.44642857
+    fade_motorised: false
+
+loss: {error: squared, classification: 1.0, history: 1.0}
+optimizer: {schedule: cyclic, learning_rate: 1.0e-3, floor: 0.1, weight_decay: 1.0e-4}
+train: {steps: 30000, batch_size: 16, evaluate_every: 2000}  # 15 epochs of the challenge's train.
+
+small:
+  model:
+    state_width: 48
+    dropout: 0.1
+    backbone: {block: basic, stem: patch, depths: [1, 1], widths: [24, 48]}
+    interaction: {width: 64, stride: 2, head_width: 32}
+    decoder: {width: 192}
+  features:
+    neighbours: {count: 8, radius_m: 60}
+    raster: {ahead_m: 56, behind_m: 8, left_m: 32, right_m: 32, resolution_m: 1.0, oversample: 2}
+  data: {mirror: true}
+  loss: {error: distance}
+  optimizer: {schedule: cosine, learning_rate: 3.0e-3, floor: 0, weight_decay: 0.05, clip_norm: 5}
+  train: {steps: 3000, batch_size: 64, evaluate_every: 1000}

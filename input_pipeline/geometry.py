@@ -100,6 +100,11 @@ class Polygons:
         xy_m, starts = self.rings.xy_m, self.rings.offsets[:-1]
         return np.minimum.reduceat(xy_m, starts), np.maximum.reduceat(xy_m, starts)
 
+    @property
+    def bounds_m(self) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2"]]:
+        low_m, high_m = self._ring_bounds_m
+        return low_m.min(axis=0), high_m.max(axis=0)
+
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
         return dataclasses.replace(self, rings=self.rings.transformed(matrix))
 

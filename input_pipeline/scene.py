@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -74,12 +74,32 @@ class Tracks:
             size_m=self._masked("size_m", pair_valid, np.float32),
         )
 
+    @classmethod
+    def from_rows(
+        cls,
+        *,
+        ids: Sequence[str],
+        classes: ArrayLike,
+        num_frames: int,
+        agents: Int[np.ndarray, "rows"],
+        frames: Int[np.ndarray, "rows"],
+        **columns: np.ndarray,
+    ) -> Self:
+        """Builds tracks from a row per observation, with `xy_m`, `heading_rad` and `size_m`."""
+        grids = {}
+        for name, column in {**columns, "valid": np.ones(len(agents), bool)}.items():
+            grids[name] = np.zeros((len(ids), num_frames, *column.shape[1:]), column.dtype)
+            grids[name][agents, frames] = column
+        return cls(ids=tuple(ids), classes=np.asarray(classes), **grids)
+
     def _masked(self, name: str, valid: np.ndarray, dtype: type) -> np.ndarray:
         given: np.ndarray = np.asarray(getattr(self, name), dtype)
         try:
             values = np.where(valid, np.broadcast_to(given, valid.shape), 0)
         except ValueError:
-            raise InputError(f"Tracks: {name} has shape {given.shape}, not {valid.shape}.") from None
+            raise InputError(
+                f"Tracks: {name} has shape {given.shape}, not {valid.shape}."
+            ) from None
         if not np.isfinite(values).all():
             agent, frame = np.argwhere(~np.isfinite(values))[0, :2]
             raise InputError(
@@ -125,12 +145,13 @@ class Scene:
             )
 
     def future(
-        self, targets: Int[np.ndarray, "targets 2"], steps: int
-    ) -> tuple[Float[np.ndarray, "targets steps 2"], Bool[np.ndarray, "targets steps"]]:
-        """Returns where the targets really went, in the world frame, and which steps are known."""
-        agents, frames = targets[:, :1], targets[:, 1:] + np.arange(1, steps + 1)
+        self, agent: ArrayLike, frame: ArrayLike, steps: int
+    ) -> tuple[Float[np.ndarray, "*targets steps 2"], Bool[np.ndarray, "*targets steps"]]:
+        """Returns where agents really went after a frame, and which of the steps are known."""
+        agents = np.asarray(agent)[..., None]
+        frames = np.asarray(frame)[..., None] + np.arange(1, steps + 1)
         recorded = frames < len(self.time_s)
-        frames = np.where(recorded, frames, 0)
+        frames *= recorded
         return self.tracks.xy_m[agents, frames], self.tracks.valid[agents, frames] & recorded
 
     def moved(self, turn_rad: float, shift_m: ArrayLike) -> Self:

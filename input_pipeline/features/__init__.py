@@ -1,0 +1,1 @@
+"""From a scene and a target to the arrays that a model reads."""

@@ -1,0 +1,124 @@
+"""`Batch`: fixed-shape arrays in each target's own frame (+x ahead, +y left).
+
+The types are named tuples, so JAX takes them as pytrees although this package never imports it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt8
+
+from input_pipeline.features.kinematics import kinematics
+from input_pipeline.features.observation import Observation, observe
+from input_pipeline.features.raster import draw_raster
+from input_pipeline.features.spec import FeatureSpec, NeighbourSpec
+from input_pipeline.geometry import wrap_angle
+from input_pipeline.scene import IS_MOTORISED, Scene
+
+Array = Any  # NumPy's in the loader, JAX's in a model.
+
+
+class History(NamedTuple):
+    """Agents' past states, oldest first, ending at the present. What is not valid is 0.
+
+    Attributes:
+        kinematics: Speed (m/s), acceleration (m/s^2) and yaw rate (rad/s).
+        classes: `AgentClass` numbers.
+        size_m: Length and width.
+    """
+
+    xy_m: Float[Array, "*agents steps 2"]
+    heading_rad: Float[Array, "*agents steps"]
+    valid: Bool[Array, "*agents steps"]
+    kinematics: Float[Array, "*agents steps 3"]
+    kinematics_valid: Bool[Array, "*agents steps 3"]
+    classes: Int[Array, "*agents"]
+    size_m: Float[Array, "*agents 2"]
+
+
+class Inputs(NamedTuple):
+    """All that a model may read. Features that it did not ask for are None."""
+
+    target: History  # Leading axis: batch.
+    neighbours: History | None = None  # Leading axes: batch, neighbour (nearest first).
+    raster: UInt8[Array, "batch rows columns 3"] | None = None
+
+
+class Future(NamedTuple):
+    """What really happened, for losses and metrics alone."""
+
+    xy_m: Float[Array, "batch steps 2"]
+    valid: Bool[Array, "batch steps"]
+
+
+class Batch(NamedTuple):
+    inputs: Inputs
+    future: Future | None = None
+
+
+class Example(NamedTuple):
+    scene: Scene
+    agent: int
+    frame: int
+    mirrored: bool = False
+
+
+def build_batch(
+    examples: Sequence[Example], spec: FeatureSpec, *, with_future: bool = False
+) -> Batch:
+    steps = spec.window.history_steps
+    views = [observe(e.scene, e.agent, e.frame, steps, e.mirrored) for e in examples]
+    target, neighbours = _histories(views, spec.neighbours, steps)
+    raster = np.stack([draw_raster(view, spec.raster) for view in views]) if spec.raster else None
+    future = _future(examples, views, spec.window.future_steps) if with_future else None
+    return Batch(Inputs(target, neighbours, raster), future)
+
+
+def _histories(
+    views: Sequence[Observation], spec: NeighbourSpec | None, steps: int
+) -> tuple[History, History | None]:
+    shape = (len(views), 1 + (spec.count if spec else 0), steps)
+    time_s = np.zeros((len(views), 1, steps))
+    xy_m, heading_rad, valid = np.zeros((*shape, 2)), np.zeros(shape), np.zeros(shape, bool)
+    classes, size_m = np.zeros(shape[:2], np.int32), np.zeros((*shape[:2], 2), np.float32)
+    for row, view in enumerate(views):
+        agents = _target_and_neighbours(view, spec)
+        slots, recent = (row, slice(len(agents))), slice(-len(view.time_s), None)
+        time_s[row, 0, recent] = view.time_s
+        xy_m[*slots, recent] = view.xy_m[agents]
+        heading_rad[*slots, recent] = view.heading_rad[agents]
+        valid[*slots, recent] = view.valid[agents]
+        classes[slots] = view.classes[agents]
+        size_m[slots] = view.size_m[agents]
+
+    rates, rates_valid = kinematics(time_s, xy_m, heading_rad, valid)
+    history = History(
+        xy_m=np.where(valid[..., None], xy_m, 0).astype(np.float32),
+        heading_rad=np.where(valid, wrap_angle(heading_rad), 0).astype(np.float32),
+        valid=valid,
+        kinematics=rates.astype(np.float32),
+        kinematics_valid=rates_valid,
+        classes=classes,
+        size_m=size_m,
+    )
+    target = History(*(field[:, 0] for field in history))
+    return target, History(*(field[:, 1:] for field in history)) if spec else None
+
+
+def _target_and_neighbours(view: Observation, spec: NeighbourSpec | None) -> np.ndarray:
+    if spec is None:
+        return np.zeros(1, int)
+    wanted = view.distance_m <= spec.radius_m
+    if spec.motorised_only:
+        wanted[1:] &= IS_MOTORISED[view.classes[1:]]
+    return wanted.nonzero()[0][: 1 + spec.count]
+
+
+def _future(examples: Sequence[Example], views: Sequence[Observation], steps: int) -> Future:
+    xy_m = np.zeros((len(examples), steps, 2), np.float32)
+    valid = np.zeros((len(examples), steps), bool)
+    for row, ((scene, agent, frame, _), view) in enumerate(zip(examples, views, strict=True)):
+        world_xy_m, valid[row] = scene.future(agent, frame, steps)
+        xy_m[row] = view.frame.from_world(world_xy_m)
+    return Future(np.where(valid[..., None], xy_m, 0), valid)

@@ -1,0 +1,140 @@
+"""Reading text as people save it, and writing so that an interruption loses nothing."""
+
+import codecs
+import contextlib
+import fcntl
+import json
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+from input_pipeline.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+StrPath = str | os.PathLike[str]
+MAX_TEXT_BYTES = 2 * 2**30
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Returns a file's text, in any Unicode encoding or Windows-1252, with `\\n` line ends."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file. Check the path.")
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise InputError(f"{path}: text files over {MAX_TEXT_BYTES >> 30} GiB are not read.")
+    raw = path.read_bytes()
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8" or b"\0" in raw:
+            raise InputError(f"{path}: this is not readable text. Save it as UTF-8.") from None
+        logger.warning("%s is not UTF-8: reading it as Windows-1252.", path)
+        text = raw.decode("cp1252", errors="replace")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip("\x1a")  # The end-of-file mark that old Windows tools append.
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if len(raw) >= 2 and raw[:2].count(0) == 1:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def read_json(path: Path, remedy: str) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}:{error.lineno}: the JSON is damaged or cut off ({error.msg}). {remedy}"
+        ) from None
+
+
+def read_manifest(path: Path, newest_version: int) -> dict[str, Any]:
+    """Reads the JSON that describes one of our folders, and checks its format version."""
+    remedy = "Restore it from a copy, or make the folder again."
+    manifest = read_json(path, remedy)
+    version = manifest.get("format_version") if isinstance(manifest, dict) else None
+    if not isinstance(version, int):
+        raise InputError(
+            f"{path}: it has no format_version, so it is damaged or not ours. {remedy}"
+        )
+    if version > newest_version:
+        raise InputError(
+            f"{path}: it has format version {version}, and this mfjax reads up to "
+            f"{newest_version}. Upgrade mfjax."
+        )
+    return manifest
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as file:
+        json.dump(content, file, indent=2)
+        file.write("\n")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """Opens a UTF-8 file that takes the place of `path` only once it is whole."""
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("w", encoding="utf-8", newline="") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """Yields an empty hidden folder beside `folder`, to fill and then rename or abandon."""
+    stage = folder.with_name(f".{folder.name}.mfjax-partial")
+    stage.mkdir(parents=True, exist_ok=True)
+    with locked(stage, f"{folder}: another process is writing it. Wait, or choose another folder."):
+        try:
+            for leftover in stage.iterdir():
+                shutil.rmtree(leftover)
+            (stage / "new").mkdir()
+            yield stage / "new"
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def locked(path: Path, refusal: str) -> Iterator[None]:
+    """Holds a lock on an existing file or folder. The lock dies with its process."""
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(refusal) from None
+        except OSError as error:
+            logger.warning("%s cannot be locked (%s): start no second job on it.", path, error)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def is_vacant(folder: Path) -> bool:
+    """Whether a folder can be written at this path without touching anyone's files."""
+    return not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))

@@ -1,0 +1,96 @@
+"""Streams of batches through Grain.
+
+Training batch `n` is a pure function of the seed and `n`. So the step number is all that a
+resumed run needs, and the number of workers changes nothing.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from input_pipeline.features.batch import Batch, Example, build_batch
+from input_pipeline.features.spec import FeatureSpec
+from input_pipeline.store.reader import Selection
+
+# Each epoch shuffles the scenes, then the examples within each run of this many scenes. A scene
+# is thus decoded once an epoch, and only this many are ever in memory.
+SCENES_MIXED = 128
+_BATCHES_AHEAD = 8
+
+
+class _Epoch(NamedTuple):
+    scenes: np.ndarray  # Places in the selection, shuffled.
+    group_starts: np.ndarray  # How many examples come before each group of scenes.
+
+
+class TrainingBatches:
+    """An endless sequence of shuffled batches, indexed by step."""
+
+    def __init__(
+        self, scenes: Selection, spec: FeatureSpec, *, batch_size: int, seed: int, mirror: bool
+    ):
+        self._scenes, self._spec = scenes, spec
+        self._batch_size, self._seed, self._mirror = batch_size, seed, mirror
+        self._epoch_size = scenes.num_examples
+        self._scene = functools.lru_cache(SCENES_MIXED)(scenes.__getitem__)
+        self._epoch = functools.lru_cache(1)(self._shuffle_scenes)
+        self._group = functools.lru_cache(1)(self._shuffle_group)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options = {"batch_size": self._batch_size, "seed": self._seed, "mirror": self._mirror}
+        return functools.partial(type(self), **options), (self._scenes, self._spec)
+
+    def __call__(self, step: int) -> Batch:
+        return build_batch(self.examples(step), self._spec, with_future=True)
+
+    def examples(self, step: int) -> list[Example]:
+        first = step * self._batch_size
+        return [self._example(position) for position in range(first, first + self._batch_size)]
+
+    def _example(self, position: int) -> Example:
+        epoch, position = divmod(position, self._epoch_size)
+        group_starts = self._epoch(epoch).group_starts
+        group = int(group_starts.searchsorted(position, "right")) - 1
+        place, target, mirrored = self._group(epoch, group)[position - group_starts[group]].tolist()
+        scene = self._scene(place)
+        agent, frame = scene.targets[target].tolist()
+        return Example(scene, agent, frame, self._mirror and bool(mirrored))
+
+    def _shuffle_scenes(self, epoch: int) -> _Epoch:
+        scenes = np.random.default_rng([self._seed, epoch, 0]).permutation(len(self._scenes))
+        counts = self._scenes.examples_per_scene[scenes]
+        return _Epoch(scenes, (counts.cumsum() - counts)[self._group_bounds()[:-1]])
+
+    def _shuffle_group(self, epoch: int, group: int) -> np.ndarray:
+        """Returns rows of (scene's place, target's place, whether mirrored)."""
+        start, end = self._group_bounds()[group : group + 2]
+        scenes = self._epoch(epoch).scenes[start:end]
+        counts = self._scenes.examples_per_scene[scenes]
+        rng = np.random.default_rng([self._seed, epoch, 1 + group])
+        targets = np.concatenate([np.arange(count) for count in counts])
+        rows = np.stack([scenes.repeat(counts), targets, rng.integers(2, size=len(targets))], -1)
+        return rng.permutation(rows)
+
+    def _group_bounds(self) -> np.ndarray:
+        """Groups are of even size, since a last group of a few scenes would mix badly."""
+        groups = -(-len(self._scenes) // SCENES_MIXED)
+        return np.arange(groups + 1) * len(self._scenes) // groups
+
+
+@contextlib.contextmanager
+def prefetch(batches: TrainingBatches, steps: range, workers: int) -> Iterator[Iterator[Batch]]:
+    """Builds the batches of `steps` ahead of their use: in a thread, or in worker processes."""
+    import grain  # It takes seconds, and only training needs it.
+
+    dataset = grain.MapDataset.range(steps.start, steps.stop).map(batches)
+    if workers:
+        stream = dataset.to_iter_dataset(grain.ReadOptions(0, 0)).mp_prefetch(
+            grain.MultiprocessingOptions(workers, per_worker_buffer_size=2)
+        )
+    else:
+        stream = dataset.to_iter_dataset(grain.ReadOptions(1, _BATCHES_AHEAD))
+    with contextlib.closing(iter(stream)) as iterator:
+        yield iterator

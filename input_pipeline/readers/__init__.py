@@ -1,0 +1,30 @@
+"""One reader for each format. Each is imported on use, and has `read(path) -> Source`."""
+
+import importlib
+from pathlib import Path
+
+from input_pipeline.errors import InputError, unknown_name
+from input_pipeline.source import Source
+
+FORMATS = ("nuscenes", "agentformer", "simulated")
+
+
+def open_source(
+    format: str, path: Path | None, *, scenes: int | None = None, seed: int | None = None
+) -> Source:
+    """Opens a data set in its own format. `scenes` and `seed` are for `simulated` alone."""
+    if format not in FORMATS:
+        raise unknown_name("format", format, FORMATS)
+    options = {"scenes": scenes, "seed": seed}
+    given = {name: value for name, value in options.items() if value is not None}
+    if format == "simulated":
+        if path is not None:
+            raise InputError(f"{path}: simulated data is not read from a folder. Leave it out.")
+        return importlib.import_module("input_pipeline.simulator").read(**given)
+    if given:
+        raise InputError(f"Only simulated data takes {' and '.join(given)}. Leave that out.")
+    if path is None:
+        raise InputError(f"The format {format} needs a SOURCE: name the folder that holds it.")
+    if not path.is_dir():
+        raise InputError(f"{path}: no such folder. Name the folder that holds the {format} data.")
+    return importlib.import_module(f"{__name__}.{format}").read(path)

@@ -1,0 +1,48 @@
+"""Which scenes belong to which split of the prediction challenge. The download does not say."""
+
+import logging
+
+logger = logging.getLogger(__name__)
+
+_SCENE_NUMBERS = {
+    "train": """
+        301-306 315-318 321 323-324 328 347-386 388-403 405-408 410-459 461-465 467-469 471-472
+        474-480 499-502 504-515 517-518 525-539 541-546 566 568 570-578 580 582-600 639-679 681
+        683-689 695-698 700-701 703-719 726-728 730-731 733-741 744 746-747 749-752 757-765 767-769
+        786-787 789-792 803-806 808-813 815-817 819-822 847-856 858 860-866 868-873 875-878 880
+        882-903 945 947 949 952-953 955-961 975-984 988-992 994-1025 1044-1058 1074-1102 1104-1110
+    """,
+    "train_val": """
+        1-2 4-11 19-34 41-76 120-135 138-139 149-152 154-155 157-168 170-185 187-188 190-196
+        199-200 202-204 206-214 218-220 222 224-264 283-300
+    """,
+    "val": """
+        3 12-18 35-36 38-39 92-110 221 268-278 329-332 344-346 519-524 552-565 625-627 629-630
+        632-638 770-771 775 777-778 780-784 794-800 802 904-917 919-931 962-963 966-969 971-972
+        1059-1073
+    """,
+    "mini_train": "61 553 655 757 796 1077 1094 1100",
+    "mini_val": "103 916",
+}
+_SCENES_WITH_TARGETS = {"train": 475, "train_val": 185, "val": 138, "mini_train": 8, "mini_val": 2}
+
+SPLITS_OF_VERSION = {
+    "v1.0-trainval": ("train", "train_val", "val"),
+    "v1.0-mini": ("mini_train", "mini_val"),
+}
+
+
+def scene_names(split: str) -> list[str]:
+    spans = [[int(end) for end in span.split("-")] for span in _SCENE_NUMBERS[split].split()]
+    return [f"scene-{number:04d}" for span in spans for number in range(span[0], span[-1] + 1)]
+
+
+def warn_if_partial(split: str, scenes: int) -> None:
+    if scenes < _SCENES_WITH_TARGETS[split]:
+        logger.warning(
+            "%s has only %d of the challenge's %d scenes with targets, so its scores do not "
+            "compare with published ones.",
+            split,
+            scenes,
+            _SCENES_WITH_TARGETS[split],
+        )

@@ -1,0 +1,1 @@
+"""Settings: frozen dataclasses, filled from a preset and `key=value` overrides."""

@@ -1,0 +1,133 @@
+"""Every setting of a run, by concern. Each model's own settings are in the model's file.
+
+Runs store their settings in full. A setting added later must default to what runs did before it.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+from input_pipeline.benchmark import Window
+from input_pipeline.errors import InputError, require_non_negative, require_positive, require_share
+from input_pipeline.features.spec import FeatureSpec, NeighbourSpec, RasterSpec
+from mfjax.config import parsing
+from mfjax.losses import LossConfig
+from mfjax.models import ModelConfig, model_config_type
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FeaturesConfig:
+    """The model's inputs. A window left as None is the data set's benchmark's."""
+
+    history_s: float | None = None
+    future_s: float | None = None
+    rate_hz: float | None = None
+    neighbours: NeighbourSpec | None = None
+    raster: RasterSpec | None = None
+
+    def resolved(self, default: Window) -> Self:
+        window = dataclasses.asdict(default)
+        unset = {name: value for name, value in window.items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **unset)
+
+    @property
+    def spec(self) -> FeatureSpec:
+        if self.history_s is None or self.future_s is None or self.rate_hz is None:
+            raise ValueError("Call `resolved` with the data set's window first.")
+        window = Window(history_s=self.history_s, future_s=self.future_s, rate_hz=self.rate_hz)
+        return FeatureSpec(window=window, neighbours=self.neighbours, raster=self.raster)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DataConfig:
+    """Which scenes to train on.
+
+    Attributes:
+        split: By default `train`, or `mini_train` where there is no `train`.
+        where: `TAG=PATTERN` conditions that every scene must meet.
+        holdout: The share of scenes kept for tuning when there is no `train_val` split.
+        mirror: Whether to show each example mirrored half of the time.
+        workers: Loader processes. 0 is one thread; None chooses by the machine.
+    """
+
+    split: str | None = None
+    where: tuple[str, ...] = ()
+    holdout: float = 0.1
+    mirror: bool = False
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        require_share(self, "holdout")
+        if self.workers is not None:
+            require_non_negative(self, "workers")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OptimizerConfig:
+    """AdamW, on a schedule that stretches with `train.steps`.
+
+    Attributes:
+        learning_rate: The schedule's peak.
+        floor: The schedule's lowest rate, as a share of the peak.
+        warmup: The share of the steps over which `cosine` rises.
+        cycles: How many times `cyclic` rises and falls.
+        clip_norm: The greatest global norm of a gradient, or None for no limit.
+    """
+
+    learning_rate: float = 1e-3
+    schedule: Literal["cosine", "cyclic", "constant"] = "cosine"
+    floor: float = 0.0
+    warmup: float = 0.05
+    cycles: int = 1
+    weight_decay: float = 0.0
+    clip_norm: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(self, "learning_rate", "cycles")
+        require_non_negative(self, "weight_decay")
+        require_share(self, "floor", "warmup")
+        if self.clip_norm is not None:
+            require_positive(self, "clip_norm")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainConfig:
+    """The loop. `batch_size` is over all devices; `init_from` is a run to take weights from."""
+
+    steps: int = 10_000
+    batch_size: int = 64
+    log_every: int = 50
+    evaluate_every: int = 1000
+    checkpoint_every: int = 500
+    init_from: str | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(
+            self, "steps", "batch_size", "log_every", "evaluate_every", "checkpoint_every"
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Config:
+    model: ModelConfig
+    size: Literal["paper", "small"] = "paper"
+    seed: int = 0
+    features: FeaturesConfig = FeaturesConfig()
+    loss: LossConfig = LossConfig()
+    optimizer: OptimizerConfig = OptimizerConfig()
+    train: TrainConfig = TrainConfig()
+    data: DataConfig = DataConfig()
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seed < 2**32:
+            raise InputError(f"seed must be from 0 to {2**32 - 1}, not {self.seed}.")
+
+    @classmethod
+    def from_dict(cls, tree: Mapping[str, Any]) -> Self:
+        model = tree.get("model")
+        if not isinstance(model, Mapping) or "name" not in model:
+            raise InputError("model.name is not set. Name the model to train, such as stse.")
+        return parsing.build(cls, tree, model=model_config_type(model["name"]))
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)

@@ -1,0 +1,42 @@
+"""What models return, in the target's frame, and what users get, in the world's."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from input_pipeline.features.batch import Array
+from input_pipeline.scene import Scene
+
+
+class Forecast(NamedTuple):
+    """A model's output for a batch.
+
+    Attributes:
+        logits: Their softmax is the modes' probabilities.
+        history_xy_m: Where each mode places the observed steps, if the decoder fits them too.
+        attention: Each mode's weights over the cells of the map grid, if the model has them.
+    """
+
+    xy_m: Float[Array, "batch modes steps 2"]
+    logits: Float[Array, "batch modes"]
+    history_xy_m: Float[Array, "batch modes history 2"] | None = None
+    attention: Float[Array, "batch modes rows columns"] | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class SceneForecast:
+    """World-frame forecasts for each of `scene.targets`, with the most preferred mode first.
+
+    Attributes:
+        modes: The model's own number for each mode. It is -1 for padding, where a file gives
+            some targets fewer modes than others.
+        probabilities: None for a file that has none.
+    """
+
+    scene: Scene
+    rate_hz: float
+    xy_m: Float[np.ndarray, "targets modes steps 2"]
+    modes: Int[np.ndarray, "targets modes"]
+    probabilities: Float[np.ndarray, "targets modes"] | None

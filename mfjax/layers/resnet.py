@@ -1,0 +1,107 @@
+"""ResNet (He et al., 2016) without its head: an image in, a grid of features out."""
+
+import dataclasses
+from typing import Literal
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt8
+
+from input_pipeline.errors import InputError
+
+_IMAGENET_MEAN = 255 * np.array([0.485, 0.456, 0.406], np.float32)
+_IMAGENET_STD = 255 * np.array([0.229, 0.224, 0.225], np.float32)
+_STEM_STRIDE = 4
+_BOTTLENECK_EXPANSION = 4
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ResNetConfig:
+    """The defaults are the first three stages of ResNet-50.
+
+    Attributes:
+        stem: `imagenet` is a 7 x 7 convolution and a max pool. `patch` is one convolution over
+            4 x 4 patches: it shrinks the image as much, at a fraction of the cost on a CPU.
+        depths: The number of blocks in each stage. Each stage but the first halves the grid.
+    """
+
+    block: Literal["basic", "bottleneck"] = "bottleneck"
+    stem: Literal["imagenet", "patch"] = "imagenet"
+    depths: tuple[int, ...] = (3, 4, 6)
+    widths: tuple[int, ...] = (64, 128, 256)
+
+    def __post_init__(self) -> None:
+        if len(self.depths) != len(self.widths) or min(self.depths + self.widths, default=0) < 1:
+            raise InputError("depths and widths must each give one number above 0 for each stage.")
+
+    @property
+    def stride(self) -> int:
+        """The side, in pixels, of one cell of the output grid."""
+        return _STEM_STRIDE * 2 ** (len(self.depths) - 1)
+
+
+class ConvNorm(nn.Module):
+    """A convolution and BatchNorm, padded as PyTorch pads."""
+
+    width: int
+    kernel: int = 3
+    stride: int = 1
+    scale_init: nn.initializers.Initializer = nn.initializers.ones
+
+    @nn.compact
+    def __call__(
+        self, grid: Float[Array, "batch rows columns channels"], training: bool
+    ) -> Float[Array, "batch new_rows new_columns width"]:
+        padding = self.kernel // 2 if self.kernel % 2 else "SAME"
+        window = (self.kernel, self.kernel)
+        grid = nn.Conv(self.width, window, self.stride, padding, use_bias=False, name="conv")(grid)
+        norm = nn.BatchNorm(not training, momentum=0.9, scale_init=self.scale_init, name="norm")
+        return norm(grid)
+
+
+class ResidualBlock(nn.Module):
+    width: int
+    stride: int
+    bottleneck: bool
+
+    @nn.compact
+    def __call__(self, grid: Array, training: bool) -> Array:
+        width, stride = self.width, self.stride
+        if self.bottleneck:
+            layers = [(width, 1, 1), (width, 3, stride), (_BOTTLENECK_EXPANSION * width, 1, 1)]
+        else:
+            layers = [(width, 3, stride), (width, 3, 1)]
+        branch = grid
+        for number, layer in enumerate(layers[:-1], 1):
+            branch = nn.relu(ConvNorm(*layer, name=f"layer{number}")(branch, training))
+        # A zero scale makes each block start as the identity (Goyal et al., 2017).
+        last = ConvNorm(*layers[-1], nn.initializers.zeros, name=f"layer{len(layers)}")
+        branch = last(branch, training)
+        if stride > 1 or grid.shape != branch.shape:
+            grid = ConvNorm(branch.shape[-1], 1, stride, name="shortcut")(grid, training)
+        return nn.relu(grid + branch)
+
+
+class ResNet(nn.Module):
+    config: ResNetConfig
+
+    @nn.compact
+    def __call__(
+        self, image: UInt8[Array, "batch height width 3"], training: bool
+    ) -> Float[Array, "batch rows columns channels"]:
+        config = self.config
+        grid = (image.astype(jnp.float32) - _IMAGENET_MEAN) / _IMAGENET_STD
+        if config.stem == "patch":
+            stem = ConvNorm(config.widths[0], _STEM_STRIDE, _STEM_STRIDE, name="stem")
+            grid = nn.relu(stem(grid, training))
+        else:
+            grid = nn.relu(ConvNorm(config.widths[0], 7, 2, name="stem")(grid, training))
+            grid = nn.max_pool(grid, (3, 3), (2, 2), ((1, 1), (1, 1)))
+        for stage, (depth, width) in enumerate(zip(config.depths, config.widths, strict=True)):
+            for block in range(depth):
+                stride = 2 if stage and not block else 1
+                name = f"stage{stage + 1}_block{block + 1}"
+                layer = ResidualBlock(width, stride, config.block == "bottleneck", name=name)
+                grid = layer(grid, training)
+        return grid

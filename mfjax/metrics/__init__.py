@@ -1,0 +1,1 @@
+"""Scores as the nuScenes challenge defines them, in float64 NumPy and the world frame."""

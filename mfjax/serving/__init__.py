@@ -1,0 +1,1 @@
+"""Using a model: forecasts for scenes, and the files that hold them."""

@@ -1,0 +1,86 @@
+"""From the name of a MODEL to a `Forecaster`."""
+
+import functools
+from pathlib import Path
+
+import flax.linen as nn
+import jax
+
+from input_pipeline.benchmark import NUSCENES, Window
+from input_pipeline.errors import InputError, unknown_name
+from input_pipeline.features.batch import Batch, Inputs
+from input_pipeline.features.spec import FeatureSpec
+from input_pipeline.files import StrPath
+from input_pipeline.store.reader import Store
+from mfjax.catalogue import PHYSICS_MODELS
+from mfjax.forecast import Forecast
+from mfjax.physics import kinematic
+from mfjax.serving.forecaster import Forecaster
+from mfjax.training import devices
+from mfjax.training.checkpoints import load_variables
+from mfjax.training.run_folder import Run
+from mfjax.training.step import Variables
+
+_PIXELS_PER_BATCH = 2**20  # For each device. It keeps paper-size rasters within memory.
+
+
+def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
+    """Returns the forecaster of a run folder (its best checkpoint), or a physics model by name.
+
+    Args:
+        window: The history, horizon and rate of a physics model; by default those of nuScenes.
+            A trained model has its own.
+    """
+    if isinstance(model, str) and model in PHYSICS_MODELS:
+        return _physics_forecaster(model, window or NUSCENES.window)
+    if not Path(model).exists():
+        choices = [*PHYSICS_MODELS, "the path of a run folder"]
+        raise unknown_name("model", str(model), PHYSICS_MODELS, listed=choices)
+    run = Run.open(model)
+    if window and window != run.config.features.spec.window:
+        raise InputError(f"{model}: a trained model's window cannot be changed. Leave it out.")
+    devices.use_compilation_cache()
+    return trained_forecaster(run, load_variables(run.path))
+
+
+def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
+    spec, mesh = run.config.features.spec, devices.make_mesh()
+    model = run.config.model.build(spec)
+    variables = jax.device_put(variables, devices.replicated(mesh))
+
+    def apply(batch: Batch) -> Forecast:
+        return _apply(
+            model, variables, jax.device_put(batch.inputs, devices.split_by_example(mesh))
+        )
+
+    pixels = spec.raster.shape[0] * spec.raster.shape[1] if spec.raster else 1
+    return Forecaster(
+        name=str(run.path),
+        features=spec,
+        apply=apply,
+        batch_size=mesh.size * min(max(_PIXELS_PER_BATCH // pixels, 1), Forecaster.batch_size),
+        trained_on=run.trained_on(),
+    )
+
+
+def check_rate(window: Window, store: Store, owner: str) -> None:
+    if window.rate_hz != store.benchmark.window.rate_hz:
+        raise InputError(
+            f"{store.path}: the data has {store.benchmark.window.rate_hz:g} steps a second, and "
+            f"{owner} has {window.rate_hz:g}. Use a model and data of the same rate."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _apply(model: nn.Module, variables: Variables, inputs: Inputs) -> Forecast:
+    return model.apply(variables, inputs, training=False)  # type: ignore[return-value]
+
+
+def _physics_forecaster(name: str, window: Window) -> Forecaster:
+    function = getattr(kinematic, name.replace("-", "_"))
+    return Forecaster(
+        name=name,
+        features=FeatureSpec(window=window),
+        apply=jax.jit(functools.partial(function, window=window)),
+        reads_future=function is kinematic.physics_oracle,
+    )

@@ -1,0 +1,118 @@
+"""A run folder, which describes itself.
+
+run.json           format version, resolved config, library versions, the data's fingerprint
+trained_on.txt     a digest of each scene that shaped the weights
+metrics.jsonl      tensorboard/
+checkpoints/STEP   best/STEP
+"""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from input_pipeline import files
+from input_pipeline.errors import InputError
+from mfjax.config.parsing import flatten
+from mfjax.config.schema import Config
+
+FORMAT_VERSION = 1
+MANIFEST = "run.json"
+TARGET_FRAME = "origin at the target, +x along its heading, +y to its left"
+_TRAINED_ON, _LOCK = "trained_on.txt", ".lock"
+_LIBRARIES = ("mfjax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy")
+_MAY_CHANGE = (
+    "train.steps",
+    "train.log_every",
+    "train.evaluate_every",
+    "train.checkpoint_every",
+    "data.workers",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A run folder.
+
+    Attributes:
+        data: What the run trains and tunes on: splits, counts and a fingerprint.
+    """
+
+    path: Path
+    config: Config
+    data: Mapping[str, Any]
+
+    @classmethod
+    def open(cls, path: files.StrPath) -> Self:
+        path = Path(path)
+        if not (path / MANIFEST).is_file():
+            raise InputError(f"{path}: this is not a run. Name a folder that `mfjax train` wrote.")
+        manifest = files.read_manifest(path / MANIFEST, FORMAT_VERSION)
+        try:
+            if manifest["target_frame"] != TARGET_FRAME:
+                raise InputError("the model was trained in another frame convention.")
+            return cls(path, Config.from_dict(manifest["config"]), manifest["data"])
+        except (InputError, KeyError) as error:
+            cause = error if isinstance(error, InputError) else f"it lacks {error}."
+            raise InputError(f"{path / MANIFEST}: {cause} Restore it, or upgrade mfjax.") from None
+
+    def trained_on(self) -> frozenset[str]:
+        path = self.path / _TRAINED_ON
+        return frozenset(path.read_text().split() if path.exists() else ())
+
+    @contextlib.contextmanager
+    def claim(self) -> Iterator[None]:
+        """Locks the folder, which must be new, empty, or this same run's."""
+        if not (self.path / MANIFEST).exists() and not self._is_unused():
+            raise InputError(
+                f"{self.path}: it exists and is not a run. Choose a new or empty folder."
+            )
+        self.path.mkdir(parents=True, exist_ok=True)
+        (self.path / _LOCK).touch()
+        busy = (
+            f"{self.path}: another process is training this run. Stop it, or choose another folder."
+        )
+        with files.locked(self.path / _LOCK, busy):
+            if (self.path / MANIFEST).exists():
+                self._check_same_as(Run.open(self.path))
+            yield
+
+    def write(self) -> None:
+        versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "target_frame": TARGET_FRAME,
+            "config": self.config.to_dict(),
+            "data": self.data,
+            "versions": {"python": platform.python_version(), **versions},
+        }
+        files.write_json(self.path / MANIFEST, manifest)
+
+    def write_trained_on(self, digests: Iterable[str]) -> None:
+        with files.replacing(self.path / _TRAINED_ON) as file:
+            file.writelines(f"{digest}\n" for digest in sorted(digests))
+
+    def _is_unused(self) -> bool:
+        """Whether the folder holds no more than a run killed in its first moments leaves."""
+        if not self.path.is_dir():
+            return not self.path.exists()
+        return all(path.name.startswith((_LOCK, f".{MANIFEST}.")) for path in self.path.iterdir())
+
+    def _check_same_as(self, stored: "Run") -> None:
+        before, now = (flatten(run.config.to_dict()) for run in (stored, self))
+        changes = [
+            f"{key} was {before.get(key)} and is {now.get(key)}"
+            for key in before | now
+            if before.get(key) != now.get(key) and key not in _MAY_CHANGE
+        ]
+        if not changes and stored.data["fingerprint"] != self.data["fingerprint"]:
+            changes = [f"it was trained on other data, from {stored.data['path']}"]
+        if changes:
+            more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
+            raise InputError(
+                f"{self.path}: it holds a different run ({'; '.join(changes[:3])}{more}). Choose "
+                "another folder, or give the same settings and data to resume it."
+            )
