@@ -27,6 +27,7 @@ small:
   model:
     state_width: 48
     dropout: 0.1
+    order: expected_error
     backbone: {block: basic, stem: patch, depths: [1, 1], widths: [24, 48]}
     interaction: {width: 64, stride: 2, head_width: 32}
     decoder: {width: 192}
@@ -34,6 +35,6 @@ small:
     neighbours: {count: 8, radius_m: 60}
     raster: {ahead_m: 56, behind_m: 8, left_m: 32, right_m: 32, resolution_m: 1.0, oversample: 2}
   data: {mirror: true}
-  loss: {error: distance}
+  loss: {error: distance, history: 0.2}
   optimizer: {schedule: cosine, learning_rate: 3.0e-3, floor: 0, weight_decay: 0.05, clip_norm: 5}
   train: {steps: 3000, batch_size: 64, evaluate_every: 1000}

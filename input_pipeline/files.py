@@ -9,7 +9,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import IO, Any
 
 from input_pipeline.errors import InputError
 
@@ -89,13 +89,17 @@ def write_json(path: Path, content: Any) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """Opens a UTF-8 file that takes the place of `path` only once it is whole."""
+def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
+    """Opens a UTF-8 or binary file that takes the place of `path` only once it is whole."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("w", encoding="utf-8", newline="") as file:
+        with (
+            partial.open("wb")
+            if binary
+            else partial.open("w", encoding="utf-8", newline="") as file
+        ):
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -8,8 +8,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import ArrayLike
+
+_UNIT_CORNERS = np.array([[0.5, 0.5, -0.5, -0.5], [0.5j, -0.5j, -0.5j, 0.5j]])
 
 
 def wrap_angle(angle_rad: np.ndarray) -> np.ndarray:
@@ -28,6 +30,20 @@ def transform(
     matrix: Float[np.ndarray, "3 3"], xy: Float[np.ndarray, "*points 2"]
 ) -> Float[np.ndarray, "*points 2"]:
     return xy @ matrix[:2, :2].T + matrix[:2, 2]
+
+
+def as_complex(xy: Float[np.ndarray, "*points 2"]) -> Complex[np.ndarray, "*points"]:
+    return np.ascontiguousarray(xy, np.float64).view(np.complex128)[..., 0]
+
+
+def box_corners(
+    xy_m: Float[np.ndarray, "boxes 2"],
+    heading_rad: Float[np.ndarray, "boxes"],
+    size_m: Float[np.ndarray, "boxes 2"],
+) -> Float[np.ndarray, "boxes 4 2"]:
+    """Returns the corners of boxes given by centre, heading, and length and width."""
+    offsets_m = size_m @ _UNIT_CORNERS * np.exp(1j * heading_rad)[:, None]
+    return xy_m[:, None] + offsets_m.view(np.float64).reshape(-1, 4, 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +68,7 @@ class Polylines:
     def __iter__(self) -> Iterator[Float[np.ndarray, "points 2"]]:
         return (self.xy_m[start:end] for start, end in itertools.pairwise(self.offsets))
 
-    @functools.cached_property
+    @property
     def segments_m(self) -> Float[np.ndarray, "segments 2 2"]:
         """The start and end of every straight piece of every line."""
         starts = np.setdiff1d(np.arange(len(self.xy_m)), self.offsets[1:] - 1, assume_unique=True)
@@ -96,13 +112,13 @@ class Polygons:
         return polygons
 
     @functools.cached_property
-    def _ring_bounds_m(self) -> tuple[np.ndarray, np.ndarray]:
+    def ring_bounds_m(self) -> tuple[Float[np.ndarray, "rings 2"], Float[np.ndarray, "rings 2"]]:
         xy_m, starts = self.rings.xy_m, self.rings.offsets[:-1]
         return np.minimum.reduceat(xy_m, starts), np.maximum.reduceat(xy_m, starts)
 
     @property
     def bounds_m(self) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2"]]:
-        low_m, high_m = self._ring_bounds_m
+        low_m, high_m = self.ring_bounds_m
         return low_m.min(axis=0), high_m.max(axis=0)
 
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
@@ -110,10 +126,10 @@ class Polygons:
 
     def near(self, low_m: Float[np.ndarray, "2"], high_m: Float[np.ndarray, "2"]) -> "Polygons":
         """Returns fewer, simpler polygons that cover just the same points inside the box."""
-        ring_low_m, ring_high_m = self._ring_bounds_m
+        ring_low_m, ring_high_m = self.ring_bounds_m
         touching = ((ring_low_m <= high_m) & (ring_high_m >= low_m)).all(axis=1)
         polygons: list[list[np.ndarray]] = []
-        for ring in np.flatnonzero(touching):
+        for ring in np.flatnonzero(touching).tolist():
             if not self.is_hole[ring]:
                 polygons.append([])
             if polygons:

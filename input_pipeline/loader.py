@@ -30,7 +30,7 @@ class TrainingBatches:
     """An endless sequence of shuffled batches, indexed by step."""
 
     def __init__(
-        self, scenes: Selection, spec: FeatureSpec, *, batch_size: int, seed: int, mirror: bool
+        self, scenes: Selection, spec: FeatureSpec, batch_size: int, seed: int, mirror: bool
     ):
         self._scenes, self._spec = scenes, spec
         self._batch_size, self._seed, self._mirror = batch_size, seed, mirror
@@ -40,8 +40,8 @@ class TrainingBatches:
         self._group = functools.lru_cache(1)(self._shuffle_group)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {"batch_size": self._batch_size, "seed": self._seed, "mirror": self._mirror}
-        return functools.partial(type(self), **options), (self._scenes, self._spec)
+        """Sends a worker process the settings, and none of the caches."""
+        return type(self), (self._scenes, self._spec, self._batch_size, self._seed, self._mirror)
 
     def __call__(self, step: int) -> Batch:
         return build_batch(self.examples(step), self._spec, with_future=True)

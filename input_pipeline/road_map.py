@@ -65,6 +65,13 @@ class RoadMap:
         drawn = self.raster.layers if self.raster else ()
         return tuple(name for name in LAYERS if name in drawn or getattr(self, name))
 
+    @property
+    def lines(self) -> dict[Layer, Polylines]:
+        """The dividers and lane centrelines that the map has as vectors."""
+        lines = {name: getattr(self, name) for name in DIVIDER_LAYERS}
+        lines["lanes"] = self.lanes and self.lanes.centrelines
+        return {name: polylines for name, polylines in lines.items() if polylines}
+
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
         parts = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return type(self)(

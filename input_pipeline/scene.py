@@ -13,6 +13,8 @@ from input_pipeline.errors import InputError
 from input_pipeline.geometry import rigid_motion, transform, wrap_angle
 from input_pipeline.road_map import RoadMap
 
+MAX_STATES = 20_000_000
+
 
 class AgentClass(enum.IntEnum):
     """Kinds of road user. Prepared data stores the numbers, so they never change."""
@@ -86,6 +88,11 @@ class Tracks:
         **columns: np.ndarray,
     ) -> Self:
         """Builds tracks from a row per observation, with `xy_m`, `heading_rad` and `size_m`."""
+        if len(ids) * num_frames > MAX_STATES:
+            raise InputError(
+                f"A scene of {len(ids):,} agents and {num_frames:,} frames is past the limit of "
+                f"{MAX_STATES:,} for their product. Cut it into shorter scenes."
+            )
         grids = {}
         for name, column in {**columns, "valid": np.ones(len(agents), bool)}.items():
             grids[name] = np.zeros((len(ids), num_frames, *column.shape[1:]), column.dtype)
@@ -145,11 +152,11 @@ class Scene:
             )
 
     def future(
-        self, agent: ArrayLike, frame: ArrayLike, steps: int
+        self, targets: ArrayLike, steps: int
     ) -> tuple[Float[np.ndarray, "*targets steps 2"], Bool[np.ndarray, "*targets steps"]]:
-        """Returns where agents really went after a frame, and which of the steps are known."""
-        agents = np.asarray(agent)[..., None]
-        frames = np.asarray(frame)[..., None] + np.arange(1, steps + 1)
+        """Returns where each (agent, frame) really went next, and which of the steps are known."""
+        pairs = np.asarray(targets)
+        agents, frames = pairs[..., :1], pairs[..., 1:] + np.arange(1, steps + 1)
         recorded = frames < len(self.time_s)
         frames *= recorded
         return self.tracks.xy_m[agents, frames], self.tracks.valid[agents, frames] & recorded

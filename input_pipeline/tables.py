@@ -54,7 +54,7 @@ class Table:
         ]
         return texts, encoded.indices.to_numpy()
 
-    def numbers(self, name: str) -> np.ndarray:
+    def numbers(self, name: str, limit: float = np.inf) -> np.ndarray:
         column = self.columns[name]
         # Beside a comma delimiter or decimal points, a comma could as well mark thousands.
         if self.delimiter != "," and not pc.any(pc.match_substring(column, ".")).as_py():
@@ -65,11 +65,12 @@ class Table:
         except pa.ArrowInvalid:
             readable = pc.match_substring_regex(column, _NUMBER).to_numpy()
         self._require(readable, name, "a finite number, such as 1234.5")
+        self._require(abs(values) <= limit, name, f"a number within ±{limit:g}")
         return values
 
     def integers(self, name: str) -> np.ndarray:
-        values = self.numbers(name)
-        self._require((values == values.round()) & (abs(values) < 2**31), name, "a whole number")
+        values = self.numbers(name, limit=2**31)
+        self._require(values == values.round(), name, "a whole number")
         return values.astype(np.int64)
 
     def error(self, row: int, message: str) -> InputError:
@@ -95,9 +96,8 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         raise InputError(f"{path}:{header_line}: two columns are named {repeated[0]}. Remove one.")
 
     body = "\n".join([*head[header_line:], rest])
-    try:
-        cells = _parse_regular(body, delimiter, len(names))
-    except pa.ArrowInvalid:
+    cells = _parse_regular(body, delimiter, len(names))
+    if cells is None:
         cells = _parse_ragged(path, _records(text, delimiter, header_line), names)
     trimmed = {name: pc.utf8_trim_whitespace(cells[name]) for name in cells.column_names}
     is_filled = np.any([pc.not_equal(cell, "").to_numpy() for cell in trimmed.values()], axis=0)
@@ -122,20 +122,26 @@ def _find_header(
     )
 
 
-def _parse_regular(body: str, delimiter: str, width: int) -> pa.Table:
+def _parse_regular(body: str, delimiter: str, width: int) -> pa.Table | None:
+    """The fast way. It gives up on ragged rows, and on spaces before an opening quote."""
+    if '"' in body and re.search(f'(^|[{delimiter}\n]) +"', body):
+        return None
     places = [str(place) for place in range(width)]
-    return pyarrow.csv.read_csv(
-        pa.BufferReader(body.encode()),
-        pyarrow.csv.ReadOptions(column_names=places),
-        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
-    )
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(body.encode()),
+            pyarrow.csv.ReadOptions(column_names=places),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
 
 
 def _parse_ragged(
     path: Path, records: Iterator[tuple[int, list[str]]], names: list[str]
 ) -> pa.Table:
-    """The slow way, for rows that differ from the header in how many empty cells end them."""
+    """The slow way, in which rows may differ from the header in how many empty cells end them."""
     width = max(place for place, name in enumerate(names, 1) if name)
     columns: list[list[str]] = [[] for _ in range(width)]
     try:
@@ -155,7 +161,7 @@ def _parse_ragged(
 def _records(text: str, delimiter: str, header_line: int) -> Iterator[tuple[int, list[str]]]:
     """Yields the line number and cells of each row below the header that holds anything."""
     lines = itertools.islice(io.StringIO(text), header_line, None)
-    reader = csv.reader(lines, delimiter=delimiter)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         if "".join(cells).strip():
             yield header_line + reader.line_num, cells

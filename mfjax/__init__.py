@@ -1,0 +1,83 @@
+"""Motion forecasting for autonomous driving, in JAX and Flax.
+
+Every command is a function here. Names load on first use, so importing this starts nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from input_pipeline.benchmark import Window
+    from input_pipeline.errors import InputError
+    from input_pipeline.geometry import Polygons, Polylines
+    from input_pipeline.road_map import Lanes, RoadMap
+    from input_pipeline.scene import AgentClass, Scene, Tracks
+    from input_pipeline.store.reader import Store, inspect
+    from input_pipeline.store.writer import prepare
+    from mfjax.catalogue import list_available
+    from mfjax.config.presets import load_config
+    from mfjax.evaluation import evaluate, predict
+    from mfjax.forecast import SceneForecast
+    from mfjax.quickstart import demo
+    from mfjax.reporting.plots import plot_forecast
+    from mfjax.scoring import score
+    from mfjax.serving.forecaster import Forecaster
+    from mfjax.serving.loading import load
+    from mfjax.training.loop import train
+
+_MODULES = {
+    "input_pipeline.benchmark": ("Window",),
+    "input_pipeline.errors": ("InputError",),
+    "input_pipeline.geometry": ("Polygons", "Polylines"),
+    "input_pipeline.road_map": ("Lanes", "RoadMap"),
+    "input_pipeline.scene": ("AgentClass", "Scene", "Tracks"),
+    "input_pipeline.store.reader": ("Store", "inspect"),
+    "input_pipeline.store.writer": ("prepare",),
+    "mfjax.catalogue": ("list_available",),
+    "mfjax.config.presets": ("load_config",),
+    "mfjax.evaluation": ("evaluate", "predict"),
+    "mfjax.forecast": ("SceneForecast",),
+    "mfjax.quickstart": ("demo",),
+    "mfjax.reporting.plots": ("plot_forecast",),
+    "mfjax.scoring": ("score",),
+    "mfjax.serving.forecaster": ("Forecaster",),
+    "mfjax.serving.loading": ("load",),
+    "mfjax.training.loop": ("train",),
+}
+
+__all__ = [
+    "AgentClass",
+    "Forecaster",
+    "InputError",
+    "Lanes",
+    "Polygons",
+    "Polylines",
+    "RoadMap",
+    "Scene",
+    "SceneForecast",
+    "Store",
+    "Tracks",
+    "Window",
+    "demo",
+    "evaluate",
+    "inspect",
+    "list_available",
+    "load",
+    "load_config",
+    "plot_forecast",
+    "predict",
+    "prepare",
+    "score",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -15,12 +15,14 @@ class Forecast(NamedTuple):
 
     Attributes:
         logits: Their softmax is the modes' probabilities.
+        order: The modes' numbers, most preferred first. Without it they go by probability.
         history_xy_m: Where each mode places the observed steps, if the decoder fits them too.
         attention: Each mode's weights over the cells of the map grid, if the model has them.
     """
 
     xy_m: Float[Array, "batch modes steps 2"]
     logits: Float[Array, "batch modes"]
+    order: Int[Array, "batch modes"] | None = None
     history_xy_m: Float[Array, "batch modes history 2"] | None = None
     attention: Float[Array, "batch modes rows columns"] | None = None
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from input_pipeline.features.kinematics import kinematics
 from input_pipeline.features.observation import Observation, observe
-from input_pipeline.features.raster import draw_raster
+from input_pipeline.features.raster import draw_rasters
 from input_pipeline.features.spec import FeatureSpec, NeighbourSpec
 from input_pipeline.geometry import wrap_angle
 from input_pipeline.scene import IS_MOTORISED, Scene
@@ -70,7 +70,7 @@ def build_batch(
     steps = spec.window.history_steps
     views = [observe(e.scene, e.agent, e.frame, steps, e.mirrored) for e in examples]
     target, neighbours = _histories(views, spec.neighbours, steps)
-    raster = np.stack([draw_raster(view, spec.raster) for view in views]) if spec.raster else None
+    raster = draw_rasters(views, spec.raster) if spec.raster else None
     future = _future(examples, views, spec.window.future_steps) if with_future else None
     return Batch(Inputs(target, neighbours, raster), future)
 
@@ -79,16 +79,15 @@ def _histories(
     views: Sequence[Observation], spec: NeighbourSpec | None, steps: int
 ) -> tuple[History, History | None]:
     shape = (len(views), 1 + (spec.count if spec else 0), steps)
-    time_s = np.zeros((len(views), 1, steps))
+    time_s = np.stack([view.time_s for view in views])[:, None]
     xy_m, heading_rad, valid = np.zeros((*shape, 2)), np.zeros(shape), np.zeros(shape, bool)
     classes, size_m = np.zeros(shape[:2], np.int32), np.zeros((*shape[:2], 2), np.float32)
     for row, view in enumerate(views):
         agents = _target_and_neighbours(view, spec)
-        slots, recent = (row, slice(len(agents))), slice(-len(view.time_s), None)
-        time_s[row, 0, recent] = view.time_s
-        xy_m[*slots, recent] = view.xy_m[agents]
-        heading_rad[*slots, recent] = view.heading_rad[agents]
-        valid[*slots, recent] = view.valid[agents]
+        slots = (row, slice(len(agents)))
+        xy_m[slots] = view.xy_m[agents]
+        heading_rad[slots] = view.heading_rad[agents]
+        valid[slots] = view.valid[agents]
         classes[slots] = view.classes[agents]
         size_m[slots] = view.size_m[agents]
 
@@ -119,6 +118,6 @@ def _future(examples: Sequence[Example], views: Sequence[Observation], steps: in
     xy_m = np.zeros((len(examples), steps, 2), np.float32)
     valid = np.zeros((len(examples), steps), bool)
     for row, ((scene, agent, frame, _), view) in enumerate(zip(examples, views, strict=True)):
-        world_xy_m, valid[row] = scene.future(agent, frame, steps)
+        world_xy_m, valid[row] = scene.future((agent, frame), steps)
         xy_m[row] = view.frame.from_world(world_xy_m)
     return Future(np.where(valid[..., None], xy_m, 0), valid)

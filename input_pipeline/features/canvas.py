@@ -3,7 +3,7 @@
 import colorsys
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
 from input_pipeline.features.spec import RasterSpec
 from input_pipeline.road_map import Layer
@@ -23,14 +23,15 @@ TARGET_COLOUR: Colour = (255, 0, 0)
 CLASS_COLOURS = np.full((len(AgentClass), 3), (255, 255, 0))
 CLASS_COLOURS[[AgentClass.PEDESTRIAN, AgentClass.ANIMAL]] = (255, 153, 51)
 CLASS_COLOURS[AgentClass.OBJECT] = (204, 0, 204)
-HUE_COLOURS = np.rint([colorsys.hsv_to_rgb(degree / 360, 1, 255) for degree in range(360)])
+HUE_COLOURS = [colorsys.hsv_to_rgb(degree / 360, 1, 255) for degree in range(360)]
 
 # OpenCV draws at fractions of a pixel when given coordinates with this many binary places.
 SUBPIXEL_BITS = 4
+LINE_WIDTHS_M: dict[Layer, float] = {"lane_dividers": 0.3, "road_dividers": 0.3, "lanes": 0.5}
 
 
 class Canvas:
-    """A black image at the drawing resolution, which `oversample` makes finer than the output."""
+    """An image at the drawing resolution, which `oversample` makes finer than the output."""
 
     def __init__(self, spec: RasterSpec):
         self.spec = spec
@@ -40,16 +41,19 @@ class Canvas:
         # (column, row) = xy_m @ axes + origin_px. Whole numbers are pixel centres.
         self.axes = np.array([[0.0, -1.0], [-1.0, 0.0]]) / self.resolution_m
         self.origin_px = np.array([spec.left_m, spec.ahead_m]) / self.resolution_m - 0.5
+        self._origin = complex(*self.origin_px) * 2**SUBPIXEL_BITS
+        self._half_extent_m = complex(rows, columns) * self.resolution_m / 2
+        self._centre_m = complex(spec.ahead_m, spec.left_m) - self._half_extent_m
 
-    def subpixels(self, xy_m: Float[np.ndarray, "*points 2"]) -> Int[np.ndarray, "*points 2"]:
-        """Returns target-frame points as OpenCV's fixed-point (column, row)."""
-        pixels = xy_m @ self.axes + self.origin_px
-        return np.rint(pixels * (1 << SUBPIXEL_BITS)).astype(np.int32)
+    def subpixels(self, points_m: Complex[np.ndarray, "*points"]) -> Int[np.ndarray, "*points 2"]:
+        """Returns target-frame points, given as x + iy, as OpenCV's fixed-point (column, row)."""
+        pixels = points_m.conj() * (-1j * 2**SUBPIXEL_BITS / self.resolution_m) + self._origin
+        return pixels[..., None].view(np.float64).round().astype(np.int32)
 
     def overlaps(
-        self, low: Int[np.ndarray, "boxes 2"], high: Int[np.ndarray, "boxes 2"], margin_px: int = 1
+        self, centres_m: Complex[np.ndarray, "circles"], radii_m: Float[np.ndarray, "circles"]
     ) -> np.ndarray:
-        """Returns the places of the boxes, given in subpixels, that reach into the image."""
-        rows, columns = (side + margin_px << SUBPIXEL_BITS for side in self.image.shape[:2])
-        inside = (high >= -margin_px << SUBPIXEL_BITS) & (low <= (columns, rows))
-        return (inside[:, 0] & inside[:, 1]).nonzero()[0]
+        """Returns the places of the target-frame circles that may reach into the image."""
+        offsets_m, half_m = centres_m - self._centre_m, self._half_extent_m
+        beyond_m = np.maximum(abs(offsets_m.real) - half_m.real, abs(offsets_m.imag) - half_m.imag)
+        return (beyond_m < radii_m + (LINE_WIDTHS_M["lanes"] + self.resolution_m)).nonzero()[0]

@@ -1,115 +1,59 @@
 """Paints a road map's layers, vector or raster, on a canvas."""
 
-import dataclasses
 import functools
 import math
-import weakref
-from collections.abc import Callable
 
 import cv2
 import numpy as np
 
-from input_pipeline.features.canvas import HUE_COLOURS, LAYER_COLOURS, SUBPIXEL_BITS, Canvas
+from input_pipeline.features.canvas import (
+    HUE_COLOURS,
+    LAYER_COLOURS,
+    LINE_WIDTHS_M,
+    SUBPIXEL_BITS,
+    Canvas,
+)
+from input_pipeline.features.map_shapes import Areas, Strokes, shapes_near
 from input_pipeline.features.observation import TargetFrame
 from input_pipeline.features.spec import RasterSpec
-from input_pipeline.geometry import Polygons
-from input_pipeline.road_map import DIVIDER_LAYERS, POLYGON_LAYERS, Layer, RasterLayers, RoadMap
-
-_LINE_WIDTHS_M: dict[Layer, float] = {"lane_dividers": 0.3, "road_dividers": 0.3, "lanes": 0.5}
-_TILE_M = 32.0
-_TILES_KEPT_PER_MAP = 256
-_MAX_UNTILED_POINTS = 2000
+from input_pipeline.road_map import Layer, RasterLayers, RoadMap
 
 
 def draw_map(canvas: Canvas, road_map: RoadMap, frame: TargetFrame) -> None:
     if road_map.raster:
         _draw_raster_layers(canvas, road_map.raster, frame)
-    shapes = _shapes_near(road_map, frame.origin_m, canvas.spec)
-    for layer, polygons in shapes.polygons.items():
-        _draw_polygons(canvas, layer, polygons, frame)
-    for layer, segments_m in shapes.segments_m.items():
-        _draw_segments(canvas, layer, segments_m, frame)
+    for shapes in shapes_near(road_map, frame.origin_m, canvas.spec):
+        shown = canvas.overlaps(frame.from_world_complex(shapes.centres_m), shapes.radii_m)
+        if len(shown):
+            if isinstance(shapes, Areas):
+                _draw_areas(canvas, shapes, shown, frame)
+            else:
+                _draw_strokes(canvas, shapes, shown, frame)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Shapes:
-    polygons: dict[Layer, Polygons]
-    segments_m: dict[Layer, np.ndarray]
-
-    @classmethod
-    def of(cls, road_map: RoadMap, layers: tuple[Layer, ...]) -> "_Shapes":
-        lines = {layer: getattr(road_map, layer) for layer in DIVIDER_LAYERS}
-        lines["lanes"] = road_map.lanes and road_map.lanes.centrelines
-        areas = {layer: getattr(road_map, layer) for layer in POLYGON_LAYERS}
-        return cls(
-            {layer: area for layer, area in areas.items() if area and layer in layers},
-            {layer: line.segments_m for layer, line in lines.items() if line and layer in layers},
-        )
-
-    @functools.cached_property
-    def num_points(self) -> int:
-        corners = sum(len(polygons.rings.xy_m) for polygons in self.polygons.values())
-        return corners + sum(map(len, self.segments_m.values()))
-
-    def near(self, low_m: np.ndarray, high_m: np.ndarray) -> "_Shapes":
-        polygons = {layer: area.near(low_m, high_m) for layer, area in self.polygons.items()}
-        segments_m = {}
-        for layer, segments in self.segments_m.items():
-            starts, ends = segments[:, 0], segments[:, 1]
-            touching = (np.minimum(starts, ends) <= high_m) & (np.maximum(starts, ends) >= low_m)
-            segments_m[layer] = segments[touching[:, 0] & touching[:, 1]]
-        return _Shapes({layer: area for layer, area in polygons.items() if area}, segments_m)
-
-
-_Tiles = Callable[[float, float], _Shapes]
-_tiles: weakref.WeakKeyDictionary[RoadMap, dict[RasterSpec, _Tiles]] = weakref.WeakKeyDictionary()
-
-
-def _shapes_near(road_map: RoadMap, xy_m: np.ndarray, spec: RasterSpec) -> _Shapes:
-    """A city has a hundred times the shapes that one view shows, so it is cut up on demand."""
-    by_spec = _tiles.setdefault(road_map, {})
-    if spec not in by_spec:
-        by_spec[spec] = _tiled(_Shapes.of(road_map, spec.layers), spec.reach_m + 1.0)
-    return by_spec[spec](xy_m[0] // _TILE_M, xy_m[1] // _TILE_M)
-
-
-def _tiled(shapes: _Shapes, reach_m: float) -> _Tiles:
-    if shapes.num_points <= _MAX_UNTILED_POINTS:
-        return lambda column, row: shapes
-
-    @functools.lru_cache(_TILES_KEPT_PER_MAP)
-    def tile(column: float, row: float) -> _Shapes:
-        corner_m = np.array([column, row]) * _TILE_M
-        return shapes.near(corner_m - reach_m, corner_m + _TILE_M + reach_m)
-
-    return tile
-
-
-def _draw_polygons(canvas: Canvas, layer: Layer, polygons: Polygons, frame: TargetFrame) -> None:
-    points = canvas.subpixels(frame.from_world(polygons.rings.xy_m))
-    starts = polygons.rings.offsets[:-1][~polygons.is_hole]
-    low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+def _draw_areas(canvas: Canvas, areas: Areas, shown: np.ndarray, frame: TargetFrame) -> None:
+    corners = canvas.subpixels(frame.from_world_complex(areas.corners_m))
     # One call for each polygon: within a call, overlaps cancel, which is what cuts out holes.
-    for polygon in canvas.overlaps(low, high):
-        rings = [points[ring] for ring in polygons.ring_slices[polygon]]
-        cv2.fillPoly(canvas.image, rings, LAYER_COLOURS[layer], cv2.LINE_8, SUBPIXEL_BITS)
+    for polygon in shown.tolist():
+        rings = [corners[ring] for ring in areas.polygons.ring_slices[polygon]]
+        cv2.fillPoly(canvas.image, rings, LAYER_COLOURS[areas.layer], cv2.LINE_8, SUBPIXEL_BITS)
 
 
-def _draw_segments(canvas: Canvas, layer: Layer, world_m: np.ndarray, frame: TargetFrame) -> None:
-    width_px = max(1, round(_LINE_WIDTHS_M[layer] / canvas.resolution_m))
-    segments_m = frame.from_world(world_m.reshape(-1, 2))
-    segments = canvas.subpixels(segments_m).reshape(-1, 2, 2)
-    starts, ends = segments[:, 0], segments[:, 1]
-    shown = canvas.overlaps(np.minimum(starts, ends), np.maximum(starts, ends), width_px)
-    style = (width_px, cv2.LINE_8, SUBPIXEL_BITS)
-    if layer != "lanes":
-        cv2.polylines(canvas.image, list(segments[shown]), False, LAYER_COLOURS[layer], *style)
+def _draw_strokes(canvas: Canvas, strokes: Strokes, shown: np.ndarray, frame: TargetFrame) -> None:
+    image, width_px = (
+        canvas.image,
+        max(1, round(LINE_WIDTHS_M[strokes.layer] / canvas.resolution_m)),
+    )
+    ends_m = frame.from_world_complex(strokes.ends_m.take(shown, axis=0))
+    ends = canvas.subpixels(ends_m)
+    if strokes.layer != "lanes":
+        colour = LAYER_COLOURS[strokes.layer]
+        cv2.polylines(image, list(ends), False, colour, width_px, cv2.LINE_8, SUBPIXEL_BITS)
         return
     # Cyan runs the target's way, and red against it.
-    ahead_m, left_m = (segments_m[2 * shown + 1] - segments_m[2 * shown]).T
-    hues = np.rint(180 - np.degrees(np.arctan2(left_m, ahead_m))).astype(int) % 360
-    for (start, end), colour in zip(segments[shown].tolist(), HUE_COLOURS[hues].tolist()):  # noqa: B905
-        cv2.line(canvas.image, start, end, colour, *style)
+    hues = (180.5 - np.angle(ends_m[:, 1] - ends_m[:, 0], deg=True)).astype(int) % 360
+    for x0, y0, x1, y1, hue in zip(*ends.reshape(-1, 4).T.tolist(), hues.tolist(), strict=True):
+        cv2.line(image, (x0, y0), (x1, y1), HUE_COLOURS[hue], width_px, cv2.LINE_8, SUBPIXEL_BITS)
 
 
 def _draw_raster_layers(canvas: Canvas, raster: RasterLayers, frame: TargetFrame) -> None:
@@ -129,7 +73,7 @@ def _draw_raster_layers(canvas: Canvas, raster: RasterLayers, frame: TargetFrame
     source_from_canvas[:, 2] = target_px - (left + 0.5, top + 0.5) - linear @ canvas.origin_px
     rows, columns, _ = canvas.image.shape
     flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
-    bits = cv2.warpAffine(window, source_from_canvas, (columns, rows), flags=flags)
+    bits: np.ndarray = cv2.warpAffine(window, source_from_canvas, (columns, rows), flags=flags)
     # The whole of each source pixel that is read must lie within the visible radius.
     radius_m = raster.visible_radius_m - 1.5 / source_px_per_m
     if canvas.spec.reach_m > radius_m:

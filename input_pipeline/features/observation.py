@@ -1,5 +1,6 @@
 """What can be known at a target's present. Every model input is built from this alone."""
 
+import cmath
 import dataclasses
 import math
 
@@ -32,6 +33,11 @@ class TargetFrame:
     def from_world(self, xy_m: Float[np.ndarray, "*points 2"]) -> Float[np.ndarray, "*points 2"]:
         return (xy_m - self.origin_m) @ self.axes
 
+    def from_world_complex(self, points_m: np.ndarray) -> np.ndarray:
+        """The same for points given as x + iy, which NumPy moves several times faster."""
+        local_m = (points_m - complex(*self.origin_m.tolist())) * cmath.rect(1, -self.heading_rad)
+        return local_m.conj() if self.mirrored else local_m
+
     def to_world(self, xy_m: Float[np.ndarray, "*points 2"]) -> Float[np.ndarray, "*points 2"]:
         return xy_m @ self.axes.T + self.origin_m
 
@@ -43,7 +49,7 @@ class TargetFrame:
 class Observation:
     """The agents seen at the present, target first and then by distance, in the target's frame.
 
-    Steps run oldest first and end at the present. Early in a scene there are fewer of them.
+    Steps run oldest first and end at the present. Values that are not valid mean nothing.
     """
 
     frame: TargetFrame
@@ -62,19 +68,23 @@ def observe(
 ) -> Observation:
     tracks = scene.tracks
     view = TargetFrame.of(scene, agent, frame, mirrored)
-    past = slice(max(frame + 1 - steps, 0), frame + 1)
     seen = tracks.valid[:, frame].nonzero()[0]
-    distance_m = np.hypot(*(tracks.xy_m[seen, frame] - view.origin_m).T)
+    offset_m = tracks.xy_m[seen, frame] - view.origin_m
+    distance_m = np.hypot(offset_m[:, 0], offset_m[:, 1])
     order = np.lexsort((seen != agent, distance_m))
     agents = seen[order]
+
+    frames = np.arange(frame + 1 - steps, frame + 1)
+    recorded, frames = frames >= 0, np.maximum(frames, 0)
+    past = (agents[:, None], frames)
     return Observation(
         frame=view,
         road_map=scene.road_map,
-        time_s=scene.time_s[past] - scene.time_s[frame],
+        time_s=scene.time_s[frames] - scene.time_s[frame],
         distance_m=distance_m[order],
         classes=tracks.classes[agents],
         size_m=tracks.size_m[agents, frame],
-        xy_m=view.from_world(tracks.xy_m[agents, past]),
-        heading_rad=view.heading_from_world(tracks.heading_rad[agents, past]),
-        valid=tracks.valid[agents, past],
+        xy_m=view.from_world(tracks.xy_m[past].reshape(-1, 2)).reshape(-1, steps, 2),
+        heading_rad=view.heading_from_world(tracks.heading_rad[past]),
+        valid=tracks.valid[past] & recorded,
     )

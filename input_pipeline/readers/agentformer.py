@@ -1,7 +1,6 @@
 """The nuScenes challenge as extracted for AgentFormer (Yuan et al., 2021): labels and images."""
 
 import functools
-
 import math
 from pathlib import Path
 
@@ -16,7 +15,6 @@ from input_pipeline.road_map import RasterLayers, RoadMap
 from input_pipeline.scene import AgentClass, Scene, Tracks
 from input_pipeline.source import SceneJob, Source
 from input_pipeline.tables import read_table
-
 
 _SPLIT_OF_FOLDER = {"train": "train", "val": "train_val", "test": "val"}
 _CLASSES = {

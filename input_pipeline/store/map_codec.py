@@ -22,11 +22,9 @@ def encode_map(road_map: RoadMap) -> bytes:
         if polygons := getattr(road_map, name):
             add_lines(name, polygons.rings)
             arrays[f"{name}/is_hole"] = polygons.is_hole
-    for name in DIVIDER_LAYERS:
-        if lines := getattr(road_map, name):
-            add_lines(name, lines)
+    for name, lines in road_map.lines.items():
+        add_lines(name, lines)
     if lanes := road_map.lanes:
-        add_lines("lanes", lanes.centrelines)
         arrays["lanes/successors"] = lanes.successors
         details["lanes/ids"] = lanes.ids
     if raster := road_map.raster:

@@ -25,6 +25,11 @@ Where = str | Sequence[str] | None
 _REMEDY = "Copy the folder again, or run `mfjax prepare` with --overwrite."
 
 
+def inspect(data: files.StrPath) -> dict[str, Any]:
+    """Returns the format, benchmark, map layers and splits of a folder written by `prepare`."""
+    return Store(data).describe()
+
+
 class Store:
     """A folder written by `prepare`."""
 

@@ -8,11 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from input_pipeline import files
 from input_pipeline.errors import InputError
 from input_pipeline.parallel import run_in_order
+from input_pipeline.progress import progress_bar
 from input_pipeline.readers import open_source
 from input_pipeline.source import SceneJob, Source
 from input_pipeline.store import records
@@ -47,7 +46,7 @@ def prepare(
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}.")
     path = None if source is None else Path(source)
-    origin = {"format": format, "source": path and str(path.resolve())}
+    origin = {"format": format, "source": str(path.resolve()) if path else None}
     _check_destination(Path(out), origin, overwrite)
     return write_store(
         open_source(format, path, scenes=scenes, seed=seed), Path(out), origin, workers, overwrite
@@ -113,7 +112,7 @@ def _write_contents(
         for split, split_jobs in source.splits.items()
         for job in split_jobs
     ]
-    converted = tqdm(run_in_order(jobs, workers), "Preparing", len(jobs), unit="scene")
+    converted = progress_bar(run_in_order(jobs, workers), "Preparing", len(jobs), unit="scene")
     layers = {layer for road_map in source.shared_maps.values() for layer in road_map.layers}
     index: dict[str, list[IndexEntry]] = collections.defaultdict(list)
 

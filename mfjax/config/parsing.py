@@ -91,7 +91,8 @@ def _convert(hint: Any, value: Any, key: str) -> Any:
         return build(hint, {} if value is None else value, f"{key}.")  # type: ignore[arg-type]
     if typing.get_origin(hint) is tuple:
         if isinstance(value, str):
-            value = [item.strip(" '\"") for item in value.strip("[]").split(",") if item.strip()]
+            listed = value[1:-1] if value.startswith("[") and value.endswith("]") else value
+            value = [item.strip(" '\"") for item in listed.split(",") if item.strip()]
         items = value if isinstance(value, list | tuple) else [] if value is None else [value]
         return tuple(_convert(typing.get_args(hint)[0], item, key) for item in items)
     if typing.get_origin(hint) is Literal:

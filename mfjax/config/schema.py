@@ -14,6 +14,8 @@ from mfjax.config import parsing
 from mfjax.losses import LossConfig
 from mfjax.models import ModelConfig, model_config_type
 
+MAX_BATCH_SIZE = 2**17
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FeaturesConfig:
@@ -105,6 +107,8 @@ class TrainConfig:
         require_positive(
             self, "steps", "batch_size", "log_every", "evaluate_every", "checkpoint_every"
         )
+        if self.batch_size > MAX_BATCH_SIZE:
+            raise InputError(f"batch_size must be {MAX_BATCH_SIZE} at most, not {self.batch_size}.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -18,8 +18,9 @@ def leaves_road(
     road_map: RoadMap, paths_m: Float[np.ndarray, "paths steps 2"]
 ) -> Bool[np.ndarray, "paths"]:
     """The map must have a drivable area, as vectors or as a raster."""
-    points_m = splines.resample(np.ascontiguousarray(paths_m, np.float64))
-    return ~is_drivable(road_map, points_m.reshape(-1, 2)).reshape(points_m.shape[:2]).all(axis=1)
+    points_m = splines.resample(paths_m)
+    on_road = is_drivable(road_map, points_m.reshape(-1, 2)).reshape(points_m.shape[:2])
+    return np.logical_not(on_road.all(axis=1))
 
 
 def is_drivable(

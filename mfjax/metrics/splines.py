@@ -6,6 +6,8 @@ import numpy as np
 import scipy.interpolate
 from jaxtyping import Float
 
+from input_pipeline.geometry import as_complex
+
 NUM_POINTS = 200
 _SMOOTHING_M2 = 0.1
 _SAMPLES = np.linspace(0, 1, NUM_POINTS)
@@ -21,8 +23,7 @@ def resample(paths_m: Float[np.ndarray, "paths steps 2"]) -> Float[np.ndarray, "
     pending = np.ones(len(paths_m), bool)
     chords_m = np.hypot(*np.diff(paths_m, axis=1).T).T
     if paths_m.shape[1] > 3:
-        places = paths_m.view(np.complex128)[..., 0]
-        is_distinct = (np.diff(np.sort(places), axis=1) != 0).all(axis=1)
+        is_distinct = (np.diff(np.sort(as_complex(paths_m)), axis=1) != 0).all(axis=1)
         # Points bunched together would make the normal equations ill-conditioned.
         is_spread = chords_m.min(axis=1) > 1e-3 * chords_m.max(axis=1)
         tried = np.flatnonzero(is_distinct & is_spread)

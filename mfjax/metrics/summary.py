@@ -55,7 +55,7 @@ def summarise(forecasts: Iterable[SceneForecast]) -> dict[str, float | None]:
 def target_metrics(forecast: SceneForecast) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Returns the metrics of each target that has a future, and every target's known steps."""
     scene = forecast.scene
-    true_xy_m, valid = scene.future(*scene.targets.T, steps=forecast.xy_m.shape[2])
+    true_xy_m, valid = scene.future(scene.targets, forecast.xy_m.shape[2])
     known_steps = valid.sum(axis=1)
     scored = known_steps > 0
     if not scored.any():

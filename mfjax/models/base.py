@@ -6,11 +6,13 @@ import dataclasses
 import flax.linen as nn
 
 from input_pipeline.features.spec import FeatureSpec
+from mfjax.mode_order import ModeOrder
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ModelConfig(abc.ABC):
     name: str
+    order: ModeOrder = "probability"
 
     @abc.abstractmethod
     def build(self, features: FeatureSpec) -> nn.Module:

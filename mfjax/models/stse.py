@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -60,9 +61,10 @@ class Stse(nn.Module):
     @nn.compact
     def __call__(self, inputs: Inputs, training: bool = False) -> Forecast:
         config, interaction = self.config, self.config.interaction
+        chex.assert_shape(inputs.raster, (None, *self.raster.shape, 3))
         dropout = nn.Dropout(config.dropout, deterministic=not training)
         target, social = self._encode_agents(inputs)
-        grid = ResNet(config.backbone, name="backbone")(inputs.raster, training)
+        grid = ResNet(config.backbone, name="backbone")(jnp.asarray(inputs.raster), training)
         grid = jnp.concatenate([grid, social], axis=-1)
 
         grid = ConvNorm(interaction.width, stride=interaction.stride, name="mix1")(grid, training)

@@ -15,8 +15,9 @@ from input_pipeline.features.observation import TargetFrame
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.scene import Scene
 from mfjax.forecast import Forecast, SceneForecast
+from mfjax.mode_order import order_modes
 
-_TargetForecast = tuple[np.ndarray, np.ndarray]  # Positions and logits.
+_TargetForecast = tuple[np.ndarray, np.ndarray, np.ndarray]  # Positions, logits and order.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,7 @@ class Forecaster:
         apply: The compiled model. It always gets `batch_size` rows, so it compiles once.
         reads_future: True of the physics oracle alone.
         trained_on: The `targets_digest` of each scene that shaped the model's weights.
+        map_layers: Those of the data that it was trained on.
     """
 
     name: str
@@ -35,9 +37,17 @@ class Forecaster:
     batch_size: int = 64
     reads_future: bool = False
     trained_on: frozenset[str] = frozenset()
+    map_layers: tuple[str, ...] | None = None
 
     def __call__(self, scene: Scene) -> SceneForecast:
         """Forecasts every target of a scene that is sampled at the model's rate."""
+        past_s = scene.time_s[: scene.targets[:, 1].max(initial=0) + 1]
+        rate_hz = self.features.window.rate_hz
+        if len(past_s) > 1 and not 0.7 < (step_s := np.median(np.diff(past_s))) * rate_hz < 1.4:
+            raise InputError(
+                f"Scene {scene.id} has frames {step_s:g} s apart, and {self.name} reads "
+                f"{rate_hz:g} a second. Resample the scene to that rate."
+            )
         return next(self.forecast_scenes([scene]))
 
     def forecast_scenes(self, scenes: Iterable[Scene]) -> Iterator[SceneForecast]:
@@ -68,13 +78,13 @@ class Forecaster:
         yield from running
 
     def _in_world(self, scene: Scene, outputs: list[_TargetForecast]) -> SceneForecast:
-        local_m, logits = (np.array(part, np.float64) for part in zip(*outputs, strict=True))
+        local_m, logits, modes = (np.array(part) for part in zip(*outputs, strict=True))
         if not (np.isfinite(local_m).all() and np.isfinite(logits).all()):
             raise InputError(
                 f"{self.name}: a forecast for scene {scene.id} is not finite. Check the scene for "
                 "impossible positions, and the model's training for a loss that diverged."
             )
-        modes = np.argsort(-logits, axis=1, kind="stable")
+        probabilities = scipy.special.softmax(logits.astype(np.float64), axis=1)
         frames = (TargetFrame.of(scene, *target) for target in scene.targets)
         paths = zip(frames, local_m, modes, strict=True)
         return SceneForecast(
@@ -82,7 +92,7 @@ class Forecaster:
             rate_hz=self.features.window.rate_hz,
             xy_m=np.stack([frame.to_world(xy_m[order]) for frame, xy_m, order in paths]),
             modes=modes,
-            probabilities=scipy.special.softmax(np.take_along_axis(logits, modes, 1), axis=1),
+            probabilities=np.take_along_axis(probabilities, modes, axis=1),
         )
 
 
@@ -94,5 +104,6 @@ def _padded(batch: Batch, size: int) -> Batch:
 
 
 def _rows(forecast: Forecast, count: int) -> Iterator[_TargetForecast]:
-    xy_m, logits = jax.device_get((forecast.xy_m, forecast.logits))
-    yield from zip(xy_m[:count], logits[:count], strict=True)
+    order = order_modes(forecast, "probability") if forecast.order is None else forecast.order
+    parts = jax.device_get((forecast.xy_m, forecast.logits, order))
+    yield from itertools.islice(zip(*parts, strict=True), count)

@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import cast
 
 import flax.linen as nn
 import jax
@@ -14,6 +15,7 @@ from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Store
 from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.forecast import Forecast
+from mfjax.mode_order import ModeOrder, order_modes
 from mfjax.physics import kinematic
 from mfjax.serving.forecaster import Forecaster
 from mfjax.training import devices
@@ -49,9 +51,8 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
     variables = jax.device_put(variables, devices.replicated(mesh))
 
     def apply(batch: Batch) -> Forecast:
-        return _apply(
-            model, variables, jax.device_put(batch.inputs, devices.split_by_example(mesh))
-        )
+        inputs = jax.device_put(batch.inputs, devices.split_by_example(mesh))
+        return _apply(model, run.config.model.order, variables, inputs)
 
     pixels = spec.raster.shape[0] * spec.raster.shape[1] if spec.raster else 1
     return Forecaster(
@@ -60,6 +61,7 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
         apply=apply,
         batch_size=mesh.size * min(max(_PIXELS_PER_BATCH // pixels, 1), Forecaster.batch_size),
         trained_on=run.trained_on(),
+        map_layers=tuple(run.data["map_layers"]),
     )
 
 
@@ -71,9 +73,10 @@ def check_rate(window: Window, store: Store, owner: str) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _apply(model: nn.Module, variables: Variables, inputs: Inputs) -> Forecast:
-    return model.apply(variables, inputs, training=False)  # type: ignore[return-value]
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _apply(model: nn.Module, order: ModeOrder, variables: Variables, inputs: Inputs) -> Forecast:
+    forecast = cast(Forecast, model.apply(variables, inputs, training=False))
+    return forecast._replace(order=order_modes(forecast, order))
 
 
 def _physics_forecaster(name: str, window: Window) -> Forecaster:

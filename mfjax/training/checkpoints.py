@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+from etils import epath
 
 from input_pipeline.errors import InputError
 from mfjax.training.step import TrainState, Variables
@@ -66,11 +67,12 @@ def load_variables(run: Path) -> Variables:
     """Returns a run's best weights, else its newest, as NumPy arrays."""
     for folder in (run / _BEST, run / _LATEST):
         if step := _newest_step(folder):
-            path = folder.resolve() / str(step) / "variables"
-            with _blaming(path.parent), ocp.PyTreeCheckpointer() as checkpointer:
-                stored = checkpointer.metadata(path).item_metadata.tree
+            path, handler = epath.Path(folder.resolve()) / str(step), ocp.PyTreeCheckpointHandler()
+            with _blaming(folder / str(step)), contextlib.closing(handler):
+                stored = handler.metadata(path / "variables").tree
                 as_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), stored)
-                return checkpointer.restore(path, ocp.args.PyTreeRestore(restore_args=as_numpy))
+                args = ocp.args.PyTreeRestore(restore_args=as_numpy)
+                return handler.restore(path / "variables", args=args)
     raise InputError(f"{run}: the run has no checkpoint yet. Let `mfjax train` go on for longer.")
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import jax
 import loky
-from tqdm import tqdm
 
 from input_pipeline import loader
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch
 from input_pipeline.files import StrPath
+from input_pipeline.progress import progress_bar
 from input_pipeline.store.reader import Store
 from mfjax.config.presets import Overrides, load_config
 from mfjax.config.schema import Config
@@ -68,6 +68,8 @@ class _Trainer:
                 f"train.batch_size is {config.train.batch_size}, which {self.mesh.size} devices "
                 f"cannot share evenly. Choose a multiple of {self.mesh.size}."
             )
+        is_warm_start = config.train.init_from and not latest_step(run.path)
+        self.donor = Run.open(str(config.train.init_from)) if is_warm_start else None
         self.learner = Learner(config)
         self.batches = loader.TrainingBatches(
             scenes.training,
@@ -88,31 +90,23 @@ class _Trainer:
         if start >= settings.steps:
             logger.info("%s is already trained to step %d.", path, start)
             return
-        fresh = None if start else self._fresh_state()
         self.run.write()
-        if fresh:
-            self.run.write_trained_on(self._trained_on())
         with (
             Checkpoints(path) as checkpoints,
             contextlib.closing(MetricsLog(path, start)) as log,
             loader.prefetch(self.batches, range(start, settings.steps), self._workers()) as batches,
         ):
             self._announce(start)
-            state = fresh or checkpoints.restore(start, self.shapes)
+            state = checkpoints.restore(start, self.shapes) if start else self._fresh_state()
             self._loop(state, start, batches, checkpoints, log)
 
     def _fresh_state(self) -> TrainState:
-        state = self.initialise(self.sample)
-        if donor := self.config.train.init_from:
-            state = state._replace(variables=warm_start(state.variables, Run.open(donor)))
+        state, trained_on = self.initialise(self.sample), set(self.scenes.training.targets_digests)
+        if self.donor:
+            state = state._replace(variables=warm_start(state.variables, self.donor))
+            trained_on |= self.donor.trained_on()
+        self.run.write_trained_on(trained_on)
         return state
-
-    def _trained_on(self) -> set[str]:
-        donor = self.config.train.init_from
-        return {
-            *self.scenes.training.targets_digests,
-            *(Run.open(donor).trained_on() if donor else ()),
-        }
 
     def _loop(
         self,
@@ -132,7 +126,7 @@ class _Trainer:
         )
         schedule = make_schedule(self.config.optimizer, settings.steps)
         meter, shown = Meter(settings.batch_size), {}
-        with tqdm(desc="Training", total=settings.steps, initial=start, unit="step") as bar:
+        with progress_bar(None, "Training", settings.steps, initial=start, unit="step") as bar:
             for step in range(start + 1, settings.steps + 1):
                 with meter.waiting_for_input():
                     batch = next(batches)
@@ -182,7 +176,7 @@ class _Trainer:
         if self.config.data.workers is not None:
             return self.config.data.workers
         if jax.default_backend() == "cpu":
-            return min(loky.cpu_count() // 8, _MAX_AUTOMATIC_WORKERS)
+            return 0  # One thread keeps up with a CPU, and starts at once.
         return min(loky.cpu_count() - 1, _MAX_AUTOMATIC_WORKERS)
 
     def _announce(self, start: int) -> None:

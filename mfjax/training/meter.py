@@ -3,10 +3,10 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 
 class Meter:
@@ -16,7 +16,7 @@ class Meter:
         self._batch_size = batch_size
         self._reset()
 
-    def add(self, metrics: dict[str, Array]) -> None:
+    def add(self, metrics: dict[str, Any]) -> None:
         self._steps.append(metrics)
 
     @contextlib.contextmanager
@@ -44,5 +44,5 @@ class Meter:
         return reading
 
     def _reset(self) -> None:
-        self._steps: list[dict[str, Array]] = []
+        self._steps: list[dict[str, Any]] = []
         self._started_s, self._waited_s = time.perf_counter(), 0.0

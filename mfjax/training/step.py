@@ -66,7 +66,7 @@ class Learner:
         )
         terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss)
         means = jax.tree.map(jnp.mean, terms)
-        return means["loss"], (means, statistics)
+        return means["loss"], (means, dict(statistics))
 
     def step(self, state: TrainState, batch: Batch) -> tuple[TrainState, dict[str, Array]]:
         params = state.variables["params"]

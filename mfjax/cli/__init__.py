@@ -1,0 +1,60 @@
+"""The `mfjax` command: it parses, calls the function of the same name, and prints."""
+
+import contextlib
+import json
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+
+import mfjax
+from input_pipeline.errors import InputError
+from mfjax.cli import printing
+from mfjax.cli.arguments import parse
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    command, options = parse(sys.argv[1:] if argv is None else argv)
+    as_json = options.pop("json", False)
+    try:
+        with _logging_to_stderr():
+            result = getattr(mfjax, "list_available" if command == "list" else command)(**options)
+        print(json.dumps(result, indent=2) if as_json else printing.describe(command, result))
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has all it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except InputError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error}. Check the path, its permissions and the free disk space.")
+    except KeyboardInterrupt:
+        return _fail("interrupted. Run the same command again to go on.", status=130)
+    return 0
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(f"mfjax: error: {message}", file=sys.stderr)
+    return status
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+@contextlib.contextmanager
+def _logging_to_stderr() -> Iterator[None]:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    loggers = [logging.getLogger(name) for name in ("mfjax", "input_pipeline")]
+    for logger in loggers:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+            logger.setLevel(logging.NOTSET)
+            logger.propagate = True

@@ -1,0 +1,121 @@
+"""The commands' arguments. Each is named as the keyword that the command's function takes."""
+
+import argparse
+import importlib.metadata
+from collections.abc import Sequence
+from typing import Any
+
+from input_pipeline.readers import FORMATS
+
+_MODEL_HELP = "a run folder, or a model that `mfjax list` names"
+_DATA_HELP = "a folder written by `mfjax prepare`"
+
+
+def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """Returns the command and the options that were given."""
+    parser = argparse.ArgumentParser(
+        prog="mfjax",
+        description="Motion forecasting for autonomous driving. Start with `mfjax demo`.",
+    )
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("mfjax"))
+    group = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        return group.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,  # An abbreviation would stop working when a flag is added.
+        )
+
+    _demo(add("demo", "simulate traffic, train a small model, score it and draw its forecasts"))
+    _json(add("list", "name the presets, the ready models and the data formats"))
+    _prepare(add("prepare", "convert a data set to the folder that the other commands read"))
+    _inspect(add("inspect", "describe prepared data"))
+    _train(add("train", "train a model on all visible devices, or resume a run"))
+    _evaluate(add("evaluate", "score a model on a split"))
+    _predict(add("predict", "write a model's forecasts to a file"))
+    _score(add("score", "score a file of forecasts"))
+
+    if not argv or argv[0] not in group.choices:
+        parser.parse_args(argv or ["--help"])
+    # Only a command's own parser can take positional arguments that come after its flags.
+    return argv[0], vars(group.choices[argv[0]].parse_intermixed_args(argv[1:]))
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", help="where to work (default: mfjax-demo)")
+    parser.add_argument("--scenes", type=int, metavar="N", help="how many scenes to simulate")
+    _overrides(parser)
+
+
+def _prepare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("format", metavar="FORMAT", help=", ".join(FORMATS))
+    parser.add_argument(
+        "source", metavar="SOURCE", nargs="?", default=None, help="its folder (simulated has none)"
+    )
+    parser.add_argument("--out", metavar="DATA", required=True, help="the folder to write")
+    parser.add_argument("--scenes", type=int, metavar="N", help="how many scenes to simulate")
+    parser.add_argument("--seed", type=int, metavar="S", help="the simulator's seed")
+    parser.add_argument("--workers", type=int, metavar="N", help="processes (default: all cores)")
+    parser.add_argument("--overwrite", action="store_true", help="replace other prepared data")
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help=_DATA_HELP)
+    _json(parser)
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("preset", metavar="PRESET", help="a preset's name, or a YAML file")
+    parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
+    parser.add_argument("--out", metavar="RUN", required=True, help="the run folder")
+    _overrides(parser)
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
+    _scenes(parser)
+    _json(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    parser.add_argument("data", metavar="INPUT", help=_DATA_HELP)
+    parser.add_argument("--out", metavar="FILE", required=True, help="the file to write")
+    _scenes(parser, required=False)
+    parser.add_argument("--format", help="csv or nuscenes (default: nuscenes for .json, else csv)")
+
+
+def _score(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a forecast CSV or a nuScenes submission")
+    parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
+    _scenes(parser)
+    parser.add_argument(
+        "--official",
+        action="store_true",
+        help="have the nuScenes devkit score it; DATA may then be the native folder",
+    )
+    _json(parser)
+
+
+def _scenes(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument("--split", metavar="NAME", required=required, help="such as val")
+    parser.add_argument(
+        "--where",
+        metavar="TAG=PATTERN",
+        action="append",
+        help="only the scenes that match, as in 'location=singapore*'; may be repeated",
+    )
+
+
+def _overrides(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "overrides", metavar="key=value", nargs="*", default=(), help="such as train.steps=1000"
+    )
+
+
+def _json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")

@@ -1,0 +1,100 @@
+"""`evaluate` and `predict`: running a model over prepared data."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from input_pipeline.errors import InputError
+from input_pipeline.files import StrPath
+from input_pipeline.progress import progress_bar
+from input_pipeline.store.reader import Selection, Store, Where
+from mfjax.catalogue import PHYSICS_MODELS
+from mfjax.forecast import SceneForecast
+from mfjax.metrics.summary import summarise
+from mfjax.scoring import describe_targets
+from mfjax.serving.forecast_files import write_forecasts
+from mfjax.serving.forecaster import Forecaster
+from mfjax.serving.loading import check_rate, load
+
+logger = logging.getLogger(__name__)
+
+
+def evaluate(
+    model: StrPath | Forecaster, *, data: StrPath, split: str, where: Where = None
+) -> dict[str, Any]:
+    """Returns a model's metrics on a split, and what they were measured on.
+
+    Args:
+        model: A run folder, a physics model's name, or what `load` returned.
+        where: `TAG=PATTERN` conditions that select the scenes to score.
+    """
+    scenes = Store(data).select(split, where)
+    forecaster = _forecaster_for(model, scenes.store)
+    window, allowed = forecaster.features.window, scenes.store.benchmark.window
+    if window.history_s > allowed.history_s or window.future_s != allowed.future_s:
+        logger.warning(
+            f"{forecaster.name} sees {window.history_s:g} s and forecasts {window.future_s:g} s. "
+            f"The benchmark has {allowed.history_s:g} s and {allowed.future_s:g} s, so these "
+            "figures are not comparable with its own."
+        )
+    if seen := sum(digest in forecaster.trained_on for digest in scenes.targets_digests):
+        logger.warning(
+            f"{forecaster.name} was trained on {seen} of these {len(scenes)} scenes, so these "
+            "figures flatter it."
+        )
+    return {
+        "model": forecaster.name,
+        **describe_targets(scenes),
+        "history_s": window.history_s,
+        "future_s": window.future_s,
+        **summarise(_forecasts(forecaster, scenes)),
+    }
+
+
+def predict(
+    model: StrPath | Forecaster,
+    data: StrPath,
+    *,
+    out: StrPath,
+    split: str | None = None,
+    where: Where = None,
+    format: str | None = None,
+) -> Path:
+    """Writes a model's forecasts for every target of a split. Returns `out`.
+
+    Args:
+        split: May be left out if the data has only one.
+        format: `csv` or `nuscenes`. By default `nuscenes` for a `.json` file, else `csv`.
+    """
+    store = Store(data)
+    if split is None and len(store.splits) > 1:
+        raise InputError(f"{data}: it has several splits. Give --split: {', '.join(store.splits)}.")
+    scenes = store.select(split or store.splits[0], where)
+    write_forecasts(_forecasts(_forecaster_for(model, store), scenes), Path(out), format)
+    return Path(out)
+
+
+def _forecaster_for(model: StrPath | Forecaster, store: Store) -> Forecaster:
+    if not isinstance(model, Forecaster):
+        model = load(model, window=store.benchmark.window if model in PHYSICS_MODELS else None)
+    check_rate(model.features.window, store, model.name)
+    if model.reads_future:
+        logger.info(f"{model.name} reads the true future: it is a yardstick, not a forecast.")
+    if model.features.raster and not store.map_layers:
+        logger.warning(f"{store.path} has no map, so {model.name} forecasts on an empty one.")
+    elif model.features.raster and model.map_layers is not None:
+        drawn = set(model.features.raster.layers)
+        if drawn & set(model.map_layers) != drawn & set(store.map_layers):
+            logger.warning(
+                f"{model.name} learnt on maps with {', '.join(model.map_layers) or 'no layer'} "
+                f"and these have {', '.join(store.map_layers)}. Expect worse forecasts."
+            )
+    return model
+
+
+def _forecasts(forecaster: Forecaster, scenes: Selection) -> Iterator[SceneForecast]:
+    with progress_bar(None, "Forecasting", scenes.num_examples, unit="target", delay=3) as bar:
+        for forecast in forecaster.forecast_scenes(scenes):
+            bar.update(len(forecast.xy_m))
+            yield forecast

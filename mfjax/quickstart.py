@@ -1,0 +1,48 @@
+"""`demo`: the whole pipeline on simulated traffic, with no download."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from input_pipeline.errors import InputError
+from input_pipeline.files import StrPath
+from input_pipeline.store.writer import prepare
+from mfjax.catalogue import PHYSICS_MODELS
+from mfjax.config.presets import Overrides, load_config
+from mfjax.evaluation import evaluate
+from mfjax.reporting.plots import save_gallery
+from mfjax.serving.loading import load
+from mfjax.training.loop import train
+
+logger = logging.getLogger(__name__)
+
+_SETTINGS = {"size": "small", "train.steps": 2000, "train.evaluate_every": 500}
+_SCENES_DRAWN = 8
+
+
+def demo(
+    out: StrPath = "mfjax-demo", *, scenes: int = 600, overrides: Overrides = ()
+) -> dict[str, dict[str, Any]]:
+    """Simulates traffic, trains a small model, and draws its forecasts in `out/forecasts.png`.
+
+    Returns the results of the model and the physics baselines on unseen scenes, by name.
+    Run again, it goes on from where it stopped.
+    """
+    data, run, picture = (Path(out) / name for name in ("data", "run", "forecasts.png"))
+    config = load_config(load_config("stse", _SETTINGS), overrides)
+    if picture.exists() and not run.exists():
+        raise InputError(f"{picture}: it exists, and no demo drew it. Choose another folder.")
+
+    logger.info("Simulating traffic into %s", data)
+    store = prepare("simulated", out=data, scenes=scenes)
+    model = load(train(config, data=data, out=run))
+
+    logger.info("Scoring the model and the baselines on unseen scenes")
+    results = {name: evaluate(name, data=data, split="val") for name in PHYSICS_MODELS}
+    results[config.model.name] = evaluate(model, data=data, split="val")
+
+    unseen, baseline = store.select("val"), load("constant-velocity")
+    drawn = [unseen[place] for place in range(min(_SCENES_DRAWN, len(unseen)))]
+    save_gallery([(model(scene), baseline(scene)) for scene in drawn], picture)
+    logger.info("Drew some forecasts in %s", picture)
+    return results

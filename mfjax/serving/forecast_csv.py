@@ -1,0 +1,120 @@
+"""The forecast CSV: a row for each target, mode and step, in the source's frame and ids."""
+
+import csv
+import io
+import re
+from collections.abc import Hashable, Iterable
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from input_pipeline.errors import InputError
+from input_pipeline.scene import Scene
+from input_pipeline.tables import Table, as_spreadsheet_text, read_table
+from mfjax.forecast import SceneForecast
+from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
+
+OPENING = "scene,frame,track_id,mode,rank,step,time,x,y,probability\n"
+_REQUIRED = ("scene", "frame", "track_id", "mode", "step", "x", "y")
+_MAX_MODES = 1000
+
+
+def write(forecasts: Iterable[SceneForecast], file: TextIO) -> None:
+    file.write(OPENING)
+    for forecast in forecasts:
+        scene = forecast.scene
+        steps = np.arange(1, forecast.xy_m.shape[2] + 1)
+        for row, (agent, frame) in enumerate(scene.targets.tolist()):
+            target = _cells(scene.id, frame, scene.tracks.ids[agent])
+            # From the present and the rate: the future's own timestamps are not known yet.
+            times_s = (scene.time_s[frame] + steps / forecast.rate_hz).round(6).tolist()
+            whens = [f"{step},{time_s}" for step, time_s in enumerate(times_s, 1)]
+            for rank, mode in enumerate(forecast.modes[row][forecast.modes[row] >= 0].tolist()):
+                known = forecast.probabilities
+                probability = "" if known is None else f"{known[row, rank]:.9g}"
+                file.writelines(
+                    f"{target},{mode},{rank},{when},{x:.6f},{y:.6f},{probability}\n"
+                    for when, (x, y) in zip(whens, forecast.xy_m[row, rank].tolist(), strict=True)
+                )
+
+
+def _cells(scene: str, frame: int, track: str) -> str:
+    line = io.StringIO()
+    csv.writer(line).writerow([as_spreadsheet_text(scene), frame, as_spreadsheet_text(track)])
+    return line.getvalue().removesuffix("\r\n")
+
+
+def read(path: Path, steps: int) -> FiledForecasts:
+    """Reads rows in any order. Modes go by `rank`, else `probability`, else `mode`."""
+    table = read_table(path, _REQUIRED, optional=("rank", "probability"))
+    if not len(table):
+        raise InputError(f"{path}: it has no forecasts below its header. Write the file again.")
+    scene_names, scenes = table.labels("scene")
+    track_names, tracks = table.labels("track_id")
+    frames, modes = table.integers("frame"), table.integers("mode")
+    rows = _rows_by_mode(table, np.stack([scenes, frames, tracks, modes]), steps)
+    xy_m = np.stack([table.numbers(axis, MAX_COORDINATE_M)[rows] for axis in "xy"], axis=-1)
+    probabilities, ranks = (_of_each_mode(table, name, rows) for name in ("probability", "rank"))
+
+    firsts = rows[:, 0]
+    owners = np.stack([scenes[firsts], frames[firsts], tracks[firsts]], axis=-1)
+    starts = np.flatnonzero(np.diff(owners, axis=0, prepend=-1).any(axis=1))
+    preference = (
+        ranks if ranks is not None else modes[firsts] if probabilities is None else -probabilities
+    )
+    targets: dict[Hashable, Modes] = {}
+    for start, end in zip(starts, [*starts[1:], len(owners)], strict=True):
+        scene, frame, track = owners[start].tolist()
+        key = _key(scene_names[scene], frame, track_names[track])
+        if key in targets:
+            raise table.error(firsts[start], "this track's id is spelt in two ways. Keep to one.")
+        if end - start > _MAX_MODES:
+            raise table.error(
+                firsts[start], f"this target has over {_MAX_MODES} modes. Keep fewer."
+            )
+        order = start + np.argsort(preference[start:end], kind="stable")
+        targets[key] = Modes(xy_m[order], None if probabilities is None else probabilities[order])
+    return FiledForecasts(path, targets, _key_of)
+
+
+def _rows_by_mode(table: Table, keys: np.ndarray, steps: int) -> np.ndarray:
+    """Returns the table's row for each mode and step, sorted by the keys."""
+    step = table.integers("step")
+    if (outside := (step < 1) | (step > steps)).any():
+        row = int(outside.argmax())
+        raise table.error(row, f"step is {step[row]}. Number this data's steps from 1 to {steps}.")
+    order = np.lexsort([step, *keys[::-1]])
+    is_first = np.concatenate([[True], np.diff(keys[:, order], axis=1).any(axis=0)])
+    if (repeated := ~is_first & (np.diff(step[order], prepend=0) == 0)).any():
+        row = int(order[repeated.argmax()])
+        raise table.error(row, "this target, mode and step is given twice. Remove the duplicate.")
+    starts = np.flatnonzero(is_first)
+    counts = np.diff(starts, append=len(order))
+    if (short := counts < steps).any():
+        mode = short.argmax()
+        raise table.error(
+            int(order[starts[mode]]),
+            f"this mode has {counts[mode]} of its {steps} steps. Add the missing ones; the file "
+            "may be cut off.",
+        )
+    return order.reshape(-1, steps)
+
+
+def _of_each_mode(table: Table, name: str, rows: np.ndarray) -> np.ndarray | None:
+    if not table.has(name):
+        return None
+    values = table.numbers(name)[rows]
+    if (differs := values != values[:, :1]).any():
+        row = int(rows[differs][0])
+        raise table.error(row, f"{name} changes within a mode. Give all its steps the same.")
+    return values[:, 0]
+
+
+def _key(scene: str, frame: int, track: str) -> tuple[str, int, str]:
+    # Data frames turn whole-number ids into floats, so that 3 comes back as 3.0.
+    return scene.strip(), frame, re.sub(r"^(-?\d+)\.0+$", r"\1", track.strip())
+
+
+def _key_of(scene: Scene, agent: int, frame: int) -> tuple[str, int, str]:
+    return _key(scene.id, frame, scene.tracks.ids[agent])

@@ -1,0 +1,78 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+import mfjax
+from benchmarks.generated_nuscenes import write_nuscenes
+from mfjax.cli import main
+from tests.helpers import TINY
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=30, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, and returns its status, output and error text."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    return mfjax.prepare(
+        "simulated", out=tmp_path_factory.mktemp("sim") / "d", scenes=12, workers=1
+    )
+
+
+@pytest.fixture(scope="session")
+def tiny_run(simulated, tmp_path_factory):
+    out = tmp_path_factory.mktemp("run")
+    return mfjax.train("stse", data=simulated.path, out=out, overrides=TINY)
+
+
+@pytest.fixture
+def generated_root(tmp_path):
+    return write_nuscenes(tmp_path / "native", "v1.0-mini", ["scene-0061", "scene-0103"], agents=4)
+
+
+def _real(name):
+    root = os.environ.get("MFJAX_TEST_DATA")
+    if root and (Path(root) / name).is_dir():
+        return Path(root) / name
+    reason = f"MFJAX_TEST_DATA must name a folder that holds {name}"
+    return (pytest.fail if os.environ.get("MFJAX_REQUIRE_TEST_DATA") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def mini_root():
+    return _real("nuscenes-mini")
+
+
+@pytest.fixture(scope="session")
+def challenge_root():
+    return _real("nuscenes-challenge")
+
+
+@pytest.fixture(scope="session")
+def mini(mini_root, tmp_path_factory):
+    return mfjax.prepare("nuscenes", mini_root, out=tmp_path_factory.mktemp("mini") / "d")
+
+
+@pytest.fixture(scope="session")
+def challenge(challenge_root, tmp_path_factory):
+    return mfjax.prepare("agentformer", challenge_root, out=tmp_path_factory.mktemp("ch") / "d")

@@ -1,0 +1,101 @@
+import pytest
+
+from input_pipeline.errors import InputError
+from mfjax import list_available, load_config
+from mfjax.config.schema import Config, OptimizerConfig
+from mfjax.training.optimizer import make_schedule
+
+
+@pytest.mark.parametrize("preset", list_available()["presets"])
+@pytest.mark.parametrize("size", ["paper", "small"])
+def test_a_config_survives_being_stored(preset, size):
+    config = load_config(preset, {"size": size})
+    assert config.size == size
+    assert Config.from_dict(config.to_dict()) == config
+
+
+def test_overrides_are_read_by_type_and_win_over_the_size():
+    config = load_config(
+        "stse",
+        [
+            "train.steps=2e3",
+            "size=small",
+            "optimizer.learning_rate=1e-4",
+            "optimizer.clip_norm=null",
+            "data.mirror=False",
+            "data.split=no",
+            "data.where=location=boston*,scene=*[0-4]",
+            "features.raster.layers=[lanes, drivable_area]",
+        ],
+    )
+    assert (config.train.steps, config.optimizer.learning_rate) == (2000, 1e-4)
+    assert (config.optimizer.clip_norm, config.data.mirror, config.data.split) == (
+        None,
+        False,
+        "no",
+    )
+    assert config.data.where == ("location=boston*", "scene=*[0-4]")
+    assert config.features.raster.layers == ("lanes", "drivable_area")
+    assert config.model.backbone.block == "basic"
+    assert config.features.neighbours.motorised_only
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("train.step=5", r"unknown key 'train\.step'\. Did you mean 'train\.steps'"),
+        ("trian.steps=5", r"unknown key 'trian\.steps'\. Did you mean 'train\.steps'"),
+        ("batch_size=5", r"Did you mean 'train\.batch_size'"),
+        ("model.decoder.degre=5", r"Did you mean 'model\.decoder\.degree'"),
+        ("train.steps=1.5", r"train\.steps must be a whole number"),
+        ("train.steps=0", "train: steps must be above 0"),
+        ("optimizer.learning_rate=nan", "must be a finite number"),
+        ("data.holdout=1", "data: holdout must be at least 0 and under 1"),
+        ("size=tiny", "unknown size 'tiny'.*paper, small"),
+        ("train=5", r"train is a group of settings.*train\.steps"),
+        ("model.name=sts", "Did you mean 'stse'"),
+        ("steps", "not key=value"),
+    ],
+)
+def test_a_wrong_override_is_explained(override, message):
+    with pytest.raises(InputError, match=message):
+        load_config("stse", [override])
+
+
+def test_a_users_preset_is_read_as_people_save_it(tmp_path):
+    path = tmp_path / "mine.yaml"
+    text = "model:\r\n  name: stse\t\r\noptimizer.learning_rate: 3e-4\r\nsmall:\r\n  seed: 4\r\n"
+    path.write_bytes(text.encode("utf-16"))
+    assert (load_config(path).optimizer.learning_rate, load_config(path).seed) == (3e-4, 0)
+    assert load_config(path, ["size=small"]).seed == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("model: {name: stse}\nsead: 1", r"mine\.yaml: unknown key 'sead'\. Did you mean 'seed'"),
+        ("model: {name: stse}\nseed: 1\nseed: 2", r"mine\.yaml:3: seed is set twice"),
+        ("model:\n\tname: stse", r"mine\.yaml:2: .*indent it with spaces"),
+        ("a: &a [1]\nb: *a", r"mine\.yaml:2: aliases"),
+        ("seed: 1", r"model\.name is not set"),
+        ("", "a YAML mapping"),
+    ],
+)
+def test_a_wrong_preset_is_explained(tmp_path, text, message):
+    (tmp_path / "mine.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_config(tmp_path / "mine.yaml")
+
+
+@pytest.mark.parametrize("steps", [100, 4000])
+@pytest.mark.parametrize(
+    ("config", "expected"),
+    [
+        (OptimizerConfig(schedule="cyclic", floor=0.1), [0.1, 0.55, 1, 0.55, 0.1]),
+        (OptimizerConfig(schedule="cyclic", floor=0.1, cycles=2), [0.1, 1, 0.1, 1, 0.1]),
+        (OptimizerConfig(schedule="cosine", warmup=0.5), [0, 0.5, 1, 0.5, 0]),
+    ],
+)
+def test_schedules_stretch_with_the_steps(steps, config, expected):
+    rates = [1e3 * make_schedule(config, steps)(quarter * steps // 4) for quarter in range(5)]
+    assert rates == pytest.approx(expected, abs=1e-4)
