@@ -13,6 +13,7 @@ from jaxtyping import Array
 from input_pipeline.features.batch import Batch, Inputs
 from mfjax.config.schema import Config
 from mfjax.losses import losses
+from mfjax.training.layer_rules import LayerRules
 from mfjax.training.optimizer import make_optimizer
 
 Variables = dict[str, Any]  # Flax's collections: `params`, and `batch_stats` where there are any.
@@ -57,13 +58,14 @@ class Learner:
         """Returns the mean loss, with its terms and the model's updated statistics."""
         if batch.future is None:
             raise ValueError("Training needs a batch that was built with its future.")
-        forecast, statistics = self.model.apply(
-            {**state.variables, "params": params},
-            batch.inputs,
-            training=True,
-            rngs={"dropout": self._key(state.step + 1)},
-            mutable=["batch_stats"],
-        )
+        with nn.intercept_methods(LayerRules(jnp.arange(len(batch.future.valid)))):
+            forecast, statistics = self.model.apply(
+                {**state.variables, "params": params},
+                batch.inputs,
+                training=True,
+                rngs={"dropout": self._key(state.step + 1)},
+                mutable=["batch_stats"],
+            )
         terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss)
         means = jax.tree.map(jnp.mean, terms)
         return means["loss"], (means, dict(statistics))
