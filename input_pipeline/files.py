@@ -27,6 +27,18 @@ _BYTE_ORDER_MARKS = (
 )
 
 
+def as_path(path: StrPath) -> Path:
+    return Path(path)
+
+
+def absolute(path: StrPath) -> Path:
+    return as_path(path).resolve()
+
+
+def move_folder(source: StrPath, destination: StrPath) -> None:
+    as_path(source).rename(as_path(destination))
+
+
 def read_text(path: Path) -> str:
     """Returns a file's text, in any Unicode encoding or Windows-1252, with `\\n` line ends."""
     if not path.is_file():

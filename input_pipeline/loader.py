@@ -6,13 +6,17 @@ resumed run needs, and the number of workers changes nothing.
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import os
+import signal
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.spec import FeatureSpec
+from input_pipeline.parallel import follow_parent
 from input_pipeline.store.reader import Selection
 
 # Each epoch shuffles the scenes, then the examples within each run of this many scenes. A scene
@@ -27,13 +31,24 @@ class _Epoch(NamedTuple):
 
 
 class TrainingBatches:
-    """An endless sequence of shuffled batches, indexed by step."""
+    """An endless sequence of shuffled batches, indexed by step.
+
+    Args:
+        rows: The rows of each batch to build, where other hosts build the rest. By default all.
+    """
 
     def __init__(
-        self, scenes: Selection, spec: FeatureSpec, batch_size: int, seed: int, mirror: bool
+        self,
+        scenes: Selection,
+        spec: FeatureSpec,
+        batch_size: int,
+        seed: int,
+        mirror: bool,
+        rows: Sequence[int] | None = None,
     ):
         self._scenes, self._spec = scenes, spec
         self._batch_size, self._seed, self._mirror = batch_size, seed, mirror
+        self._rows = range(batch_size) if rows is None else rows
         self._epoch_size = scenes.num_examples
         self._scene = functools.lru_cache(SCENES_MIXED)(scenes.__getitem__)
         self._epoch = functools.lru_cache(1)(self._shuffle_scenes)
@@ -41,14 +56,21 @@ class TrainingBatches:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Sends a worker process the settings, and none of the caches."""
-        return type(self), (self._scenes, self._spec, self._batch_size, self._seed, self._mirror)
+        return type(self), (
+            self._scenes,
+            self._spec,
+            self._batch_size,
+            self._seed,
+            self._mirror,
+            self._rows,
+        )
 
     def __call__(self, step: int) -> Batch:
         return build_batch(self.examples(step), self._spec, with_future=True)
 
     def examples(self, step: int) -> list[Example]:
         first = step * self._batch_size
-        return [self._example(position) for position in range(first, first + self._batch_size)]
+        return [self._example(first + row) for row in self._rows]
 
     def _example(self, position: int) -> Example:
         epoch, position = divmod(position, self._epoch_size)
@@ -88,9 +110,17 @@ def prefetch(batches: TrainingBatches, steps: range, workers: int) -> Iterator[I
     dataset = grain.MapDataset.range(steps.start, steps.stop).map(batches)
     if workers:
         stream = dataset.to_iter_dataset(grain.ReadOptions(0, 0)).mp_prefetch(
-            grain.MultiprocessingOptions(workers, per_worker_buffer_size=2)
+            grain.MultiprocessingOptions(workers, per_worker_buffer_size=2),
+            worker_init_fn=functools.partial(_start_worker, os.getpid()),
         )
     else:
         stream = dataset.to_iter_dataset(grain.ReadOptions(1, _BATCHES_AHEAD))
     with contextlib.closing(iter(stream)) as iterator:
         yield iterator
+
+
+def _start_worker(parent: int, index: int, count: int) -> None:
+    follow_parent(parent)
+    # Schedulers signal every process of a job, and the trainer needs batches until it has saved.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    cv2.setNumThreads(0)  # The other cores have workers of their own.

@@ -21,7 +21,7 @@ def run_in_order(jobs: Iterable[Callable[[], Result]], workers: int | None) -> I
     if workers == 1:
         yield from (job() for job in jobs)
         return
-    pool = loky.ProcessPoolExecutor(workers, initializer=_follow_parent, initargs=(os.getpid(),))
+    pool = loky.ProcessPoolExecutor(workers, initializer=follow_parent, initargs=(os.getpid(),))
     try:
         pending: collections.deque[loky.Future] = collections.deque()
         for job in jobs:
@@ -34,7 +34,7 @@ def run_in_order(jobs: Iterable[Callable[[], Result]], workers: int | None) -> I
         pool.shutdown(kill_workers=bool(pending))
 
 
-def _follow_parent(parent: int) -> None:
+def follow_parent(parent: int) -> None:
     """Leaves Ctrl-C to the parent, and exits if the parent is killed outright."""
 
     def watch() -> None:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from mfjax.scoring import score
     from mfjax.serving.forecaster import Forecaster
     from mfjax.serving.loading import load
-    from mfjax.training.loop import train
+    from mfjax.training.start import train
 
 _MODULES = {
     "input_pipeline.benchmark": ("Window",),
@@ -42,7 +42,7 @@ _MODULES = {
     "mfjax.scoring": ("score",),
     "mfjax.serving.forecaster": ("Forecaster",),
     "mfjax.serving.loading": ("load",),
-    "mfjax.training.loop": ("train",),
+    "mfjax.training.start": ("train",),
 }
 
 __all__ = [

@@ -1,34 +1,39 @@
 """`evaluate` and `predict`: running a model over prepared data."""
 
 import logging
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath
-from input_pipeline.progress import progress_bar
-from input_pipeline.store.reader import Selection, Store, Where
+from input_pipeline.store.reader import Store, Where
 from mfjax.catalogue import PHYSICS_MODELS
-from mfjax.forecast import SceneForecast
-from mfjax.metrics.summary import summarise
 from mfjax.scoring import describe_targets
 from mfjax.serving.forecast_files import write_forecasts
 from mfjax.serving.forecaster import Forecaster
 from mfjax.serving.loading import check_rate, load
+from mfjax.serving.measuring import forecast_all, measure
+from mfjax.training import hosts
 
 logger = logging.getLogger(__name__)
 
 
 def evaluate(
-    model: StrPath | Forecaster, *, data: StrPath, split: str, where: Where = None
+    model: StrPath | Forecaster,
+    *,
+    data: StrPath,
+    split: str,
+    where: Where = None,
+    distributed: bool = False,
 ) -> dict[str, Any]:
     """Returns a model's metrics on a split, and what they were measured on.
 
     Args:
         model: A run folder, a physics model's name, or what `load` returned.
         where: `TAG=PATTERN` conditions that select the scenes to score.
+        distributed: Whether to find the job's other hosts, as `train` does.
     """
+    hosts.join(distributed)
     scenes = Store(data).select(split, where)
     forecaster = _forecaster_for(model, scenes.store)
     window, allowed = forecaster.features.window, scenes.store.benchmark.window
@@ -48,7 +53,7 @@ def evaluate(
         **describe_targets(scenes),
         "history_s": window.history_s,
         "future_s": window.future_s,
-        **summarise(_forecasts(forecaster, scenes)),
+        **measure(forecaster, scenes, show_progress=True),
     }
 
 
@@ -71,7 +76,7 @@ def predict(
     if split is None and len(store.splits) > 1:
         raise InputError(f"{data}: it has several splits. Give --split: {', '.join(store.splits)}.")
     scenes = store.select(split or store.splits[0], where)
-    write_forecasts(_forecasts(_forecaster_for(model, store), scenes), Path(out), format)
+    write_forecasts(forecast_all(_forecaster_for(model, store), scenes), Path(out), format)
     return Path(out)
 
 
@@ -91,10 +96,3 @@ def _forecaster_for(model: StrPath | Forecaster, store: Store) -> Forecaster:
                 f"and these have {', '.join(store.map_layers)}. Expect worse forecasts."
             )
     return model
-
-
-def _forecasts(forecaster: Forecaster, scenes: Selection) -> Iterator[SceneForecast]:
-    with progress_bar(None, "Forecasting", scenes.num_examples, unit="target", delay=3) as bar:
-        for forecast in forecaster.forecast_scenes(scenes):
-            bar.update(len(forecast.xy_m))
-            yield forecast

@@ -12,7 +12,7 @@ from mfjax.config.presets import Overrides, load_config
 from mfjax.evaluation import evaluate
 from mfjax.reporting.plots import save_gallery
 from mfjax.serving.loading import load
-from mfjax.training.loop import train
+from mfjax.training.start import train
 
 logger = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from input_pipeline.features.observation import Observation, observe
 from input_pipeline.features.raster import draw_rasters
 from input_pipeline.features.spec import FeatureSpec, NeighbourSpec
 from input_pipeline.geometry import wrap_angle
-from input_pipeline.scene import IS_MOTORISED, Scene
+from input_pipeline.scene import IS_MOTORISED, AgentClass, Scene, Tracks
 
 Array = Any  # NumPy's in the loader, JAX's in a model.
 
@@ -73,6 +73,22 @@ def build_batch(
     raster = draw_rasters(views, spec.raster) if spec.raster else None
     future = _future(examples, views, spec.window.future_steps) if with_future else None
     return Batch(Inputs(target, neighbours, raster), future)
+
+
+def blank_batch(spec: FeatureSpec) -> Batch:
+    """Returns one example of a lone agent at rest, for the shapes and types of its arrays."""
+    tracks = Tracks.from_rows(
+        ids=["0"],
+        classes=[AgentClass.CAR],
+        num_frames=1,
+        agents=np.zeros(1, int),
+        frames=np.zeros(1, int),
+        xy_m=np.zeros((1, 2)),
+        heading_rad=np.zeros(1),
+        size_m=np.ones((1, 2)),
+    )
+    scene = Scene(id="blank", time_s=np.zeros(1), tracks=tracks, targets=np.zeros((1, 2), int))
+    return build_batch([Example(scene, 0, 0)], spec, with_future=True)
 
 
 def _histories(

@@ -173,6 +173,10 @@ class Selection:
         count = int(share * len(rows) + 1e-9)
         return self._only(set(rows[count:])), self._only(set(rows[:count]))
 
+    def share(self, index: int, count: int) -> Self:
+        """Returns one of `count` disjoint parts that together hold every scene."""
+        return self._only(set(self._rows[index::count]))
+
     def _only(self, rows: set[int]) -> Self:
         kept = {row: entry for row, entry in self.entries.items() if row in rows}
         return dataclasses.replace(self, entries=kept)

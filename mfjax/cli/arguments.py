@@ -71,6 +71,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("preset", metavar="PRESET", help="a preset's name, or a YAML file")
     parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
     parser.add_argument("--out", metavar="RUN", required=True, help="the run folder")
+    _distributed(parser)
     _overrides(parser)
 
 
@@ -78,6 +79,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
     _scenes(parser)
+    _distributed(parser)
     _json(parser)
 
 
@@ -108,6 +110,14 @@ def _scenes(parser: argparse.ArgumentParser, required: bool = True) -> None:
         metavar="TAG=PATTERN",
         action="append",
         help="only the scenes that match, as in 'location=singapore*'; may be repeated",
+    )
+
+
+def _distributed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--distributed",
+        action="store_true",
+        help="find the job's other hosts through Slurm, Cloud TPU or GKE",
     )
 
 

@@ -94,7 +94,15 @@ class OptimizerConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrainConfig:
-    """The loop. `batch_size` is over all devices; `init_from` is a run to take weights from."""
+    """The loop.
+
+    Attributes:
+        batch_size: Over all devices, and over all the parts of `accumulate`.
+        init_from: A run to take the first weights from.
+        accumulate: How many parts each batch is cut into, to fit in less memory.
+        dtype: What layers compute in. Weights, positions, losses and metrics stay float32.
+        profile: Whether to trace a few steps into the run's `tensorboard` folder.
+    """
 
     steps: int = 10_000
     batch_size: int = 64
@@ -102,13 +110,37 @@ class TrainConfig:
     evaluate_every: int = 1000
     checkpoint_every: int = 500
     init_from: str | None = None
+    accumulate: int = 1
+    dtype: Literal["float32", "bfloat16"] = "float32"
+    profile: bool = False
 
     def __post_init__(self) -> None:
         require_positive(
             self, "steps", "batch_size", "log_every", "evaluate_every", "checkpoint_every"
         )
+        require_positive(self, "accumulate")
         if self.batch_size > MAX_BATCH_SIZE:
             raise InputError(f"batch_size must be {MAX_BATCH_SIZE} at most, not {self.batch_size}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShardingConfig:
+    """How the devices share the work. It changes results only by rounding.
+
+    Attributes:
+        mode: `data` gives each device part of the batch and a copy of the state. `fsdp` splits
+            the parameters and optimiser state too. `pmap` is `data`, run by `jax.pmap`.
+        fsdp_size: How many devices share one copy of the state. By default all of them.
+    """
+
+    mode: Literal["data", "fsdp", "pmap"] = "data"
+    fsdp_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.fsdp_size is not None:
+            require_positive(self, "fsdp_size")
+            if self.mode != "fsdp":
+                raise InputError("fsdp_size has no effect in this mode. Set sharding.mode=fsdp.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -121,6 +153,7 @@ class Config:
     optimizer: OptimizerConfig = OptimizerConfig()
     train: TrainConfig = TrainConfig()
     data: DataConfig = DataConfig()
+    sharding: ShardingConfig = ShardingConfig()
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:

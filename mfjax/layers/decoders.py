@@ -1,7 +1,7 @@
 """From a feature vector for each mode to trajectories and their probabilities."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import flax.linen as nn
 import jax
@@ -37,8 +37,11 @@ class BasisDecoder(nn.Module):
     def __call__(self, features: Float[Array, "batch modes width"]) -> Forecast:
         config, history_steps = self.config, self.window.history_steps
         hidden = nn.relu(nn.Dense(config.width, name="hidden")(features))
+        exact: dict[str, Any] = {"dtype": jnp.float32, "precision": jax.lax.Precision.HIGHEST}
         small = nn.initializers.variance_scaling(0.01, "fan_in", "truncated_normal")
-        head = nn.DenseGeneral((config.degree + 1, 2), kernel_init=small, name="coefficients")
+        head = nn.DenseGeneral(
+            (config.degree + 1, 2), kernel_init=small, name="coefficients", **exact
+        )
         # Paths are smooth, so their coefficients shrink with degree. Outputs stay near unit scale.
         scales_m = _FIRST_COEFFICIENT_M / np.maximum(np.arange(config.degree + 1), 1) ** 2
         times = np.linspace(-1, 1, history_steps + self.window.future_steps)
@@ -49,6 +52,8 @@ class BasisDecoder(nn.Module):
         )
         return Forecast(
             xy_m=xy_m[:, :, history_steps:],
-            logits=nn.Dense(1, use_bias=False, kernel_init=small, name="logit")(hidden)[..., 0],
+            logits=nn.Dense(1, use_bias=False, kernel_init=small, name="logit", **exact)(hidden)[
+                ..., 0
+            ],
             history_xy_m=xy_m[:, :, :history_steps],
         )

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, UInt8
 
 from input_pipeline.errors import InputError
 
+Norm = Literal["batch", "layer"]
+
 _IMAGENET_MEAN = 255 * np.array([0.485, 0.456, 0.406], np.float32)
 _IMAGENET_STD = 255 * np.array([0.229, 0.224, 0.225], np.float32)
 _STEM_STRIDE = 4
@@ -24,12 +26,16 @@ class ResNetConfig:
         stem: `imagenet` is a 7 x 7 convolution and a max pool. `patch` is one convolution over
             4 x 4 patches: it shrinks the image as much, at a fraction of the cost on a CPU.
         depths: The number of blocks in each stage. Each stage but the first halves the grid.
+        norm: `layer` normalises each example by itself, so that nothing depends on its batch.
+        remat: Whether the backward pass works each block out again, to need less memory.
     """
 
     block: Literal["basic", "bottleneck"] = "bottleneck"
     stem: Literal["imagenet", "patch"] = "imagenet"
     depths: tuple[int, ...] = (3, 4, 6)
     widths: tuple[int, ...] = (64, 128, 256)
+    norm: Norm = "batch"
+    remat: bool = False
 
     def __post_init__(self) -> None:
         if len(self.depths) != len(self.widths) or min(self.depths + self.widths, default=0) < 1:
@@ -42,11 +48,12 @@ class ResNetConfig:
 
 
 class ConvNorm(nn.Module):
-    """A convolution and BatchNorm, padded as PyTorch pads."""
+    """A convolution and its normalisation, padded as PyTorch pads."""
 
     width: int
     kernel: int = 3
     stride: int = 1
+    norm: Norm = "batch"
     scale_init: nn.initializers.Initializer = nn.initializers.ones
 
     @nn.compact
@@ -56,6 +63,10 @@ class ConvNorm(nn.Module):
         padding = self.kernel // 2 if self.kernel % 2 else "SAME"
         window = (self.kernel, self.kernel)
         grid = nn.Conv(self.width, window, self.stride, padding, use_bias=False, name="conv")(grid)
+        if self.norm == "layer":
+            return nn.LayerNorm(reduction_axes=(1, 2, 3), scale_init=self.scale_init, name="norm")(
+                grid
+            )
         norm = nn.BatchNorm(not training, momentum=0.9, scale_init=self.scale_init, name="norm")
         return norm(grid)
 
@@ -64,6 +75,7 @@ class ResidualBlock(nn.Module):
     width: int
     stride: int
     bottleneck: bool
+    norm: Norm
 
     @nn.compact
     def __call__(self, grid: Array, training: bool) -> Array:
@@ -74,12 +86,12 @@ class ResidualBlock(nn.Module):
             layers = [(width, 3, stride), (width, 3, 1)]
         branch = grid
         for number, layer in enumerate(layers[:-1], 1):
-            branch = nn.relu(ConvNorm(*layer, name=f"layer{number}")(branch, training))
+            branch = nn.relu(ConvNorm(*layer, self.norm, name=f"layer{number}")(branch, training))
         # A zero scale makes each block start as the identity (Goyal et al., 2017).
-        last = ConvNorm(*layers[-1], nn.initializers.zeros, name=f"layer{len(layers)}")
+        last = ConvNorm(*layers[-1], self.norm, nn.initializers.zeros, name=f"layer{len(layers)}")
         branch = last(branch, training)
         if stride > 1 or grid.shape != branch.shape:
-            grid = ConvNorm(branch.shape[-1], 1, stride, name="shortcut")(grid, training)
+            grid = ConvNorm(branch.shape[-1], 1, stride, self.norm, name="shortcut")(grid, training)
         return nn.relu(grid + branch)
 
 
@@ -93,15 +105,20 @@ class ResNet(nn.Module):
         config = self.config
         grid = (image.astype(jnp.float32) - _IMAGENET_MEAN) / _IMAGENET_STD
         if config.stem == "patch":
-            stem = ConvNorm(config.widths[0], _STEM_STRIDE, _STEM_STRIDE, name="stem")
+            stem = ConvNorm(config.widths[0], _STEM_STRIDE, _STEM_STRIDE, config.norm, name="stem")
             grid = nn.relu(stem(grid, training))
         else:
-            grid = nn.relu(ConvNorm(config.widths[0], 7, 2, name="stem")(grid, training))
+            grid = nn.relu(
+                ConvNorm(config.widths[0], 7, 2, config.norm, name="stem")(grid, training)
+            )
             grid = nn.max_pool(grid, (3, 3), (2, 2), ((1, 1), (1, 1)))
+        block_type = nn.remat(ResidualBlock, static_argnums=(2,)) if config.remat else ResidualBlock
         for stage, (depth, width) in enumerate(zip(config.depths, config.widths, strict=True)):
             for block in range(depth):
                 stride = 2 if stage and not block else 1
                 name = f"stage{stage + 1}_block{block + 1}"
-                layer = ResidualBlock(width, stride, config.block == "bottleneck", name=name)
+                layer = block_type(
+                    width, stride, config.block == "bottleneck", config.norm, name=name
+                )
                 grid = layer(grid, training)
         return grid

@@ -2,7 +2,8 @@
 
 import collections
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,35 +21,45 @@ METRICS = (
 )
 
 
-def summarise(forecasts: Iterable[SceneForecast]) -> dict[str, float | None]:
+def summarise(forecasts: Iterable[SceneForecast]) -> dict[str, Any]:
+    return means([tally(forecasts)])
+
+
+def tally(forecasts: Iterable[SceneForecast]) -> dict[str, float]:
+    """Returns sums and counts, which `means` combines with those of other forecasts."""
+    sums: dict[str, float] = collections.defaultdict(int)
+    for forecast in forecasts:
+        values, known_steps = target_metrics(forecast)
+        sums["skipped"] += int((known_steps == 0).sum())
+        sums["shortened"] += int(((known_steps > 0) & (known_steps < forecast.xy_m.shape[2])).sum())
+        sums["modes"] = max(sums["modes"], forecast.xy_m.shape[1])
+        for name, column in values.items():
+            sums[name] += float(column.sum())
+            sums[f"{name}/count"] += len(column)
+    return sums
+
+
+def means(tallies: Sequence[Mapping[str, float]]) -> dict[str, Any]:
     """Returns each metric's mean, or None if no target allows it, and counts of the targets.
 
     A target with none of its future recorded is skipped. One with part of it is shortened:
     it is scored on that part.
     """
-    totals: dict[str, float] = collections.defaultdict(float)
-    counts: dict[str, int] = collections.defaultdict(int)
-    skipped = shortened = modes = 0
-    for forecast in forecasts:
-        values, known_steps = target_metrics(forecast)
-        skipped += int((known_steps == 0).sum())
-        shortened += int(((known_steps > 0) & (known_steps < forecast.xy_m.shape[2])).sum())
-        modes = max(modes, forecast.xy_m.shape[1])
-        for name, column in values.items():
-            totals[name] += float(column.sum())
-            counts[name] += len(column)
-    examples = counts[METRICS[0]]
-    if not examples:
+
+    def total(name: str) -> float:
+        return sum(sums.get(name, 0) for sums in tallies)
+
+    counts = {name: total(f"{name}/count") for name in METRICS}
+    if not (examples := counts["min_ade_1"]):
         raise InputError("No target has a recorded future. Score a split that has futures.")
     if 0 < counts["off_road_rate"] < examples:
         logger.warning("off_road_rate covers only the targets whose map has a drivable area.")
-    means = {name: totals[name] / counts[name] if counts[name] else None for name in METRICS}
     return {
         "examples": examples,
-        **means,
-        "modes": modes,
-        "skipped": skipped,
-        "shortened": shortened,
+        **{name: total(name) / count if count else None for name, count in counts.items()},
+        "modes": max(sums.get("modes", 0) for sums in tallies),
+        "skipped": total("skipped"),
+        "shortened": total("shortened"),
     }
 
 

@@ -1,6 +1,7 @@
 """The spatio-temporal social encoder: Arch-II of Dsouza (2021), as in Exp-5-mha-ortho."""
 
 import dataclasses
+import functools
 
 import chex
 import flax.linen as nn
@@ -16,7 +17,7 @@ from mfjax.forecast import Forecast
 from mfjax.layers.attention import MultiHeadAttention
 from mfjax.layers.decoders import BasisDecoder, DecoderConfig
 from mfjax.layers.recurrent import MaskedLSTM, state_features
-from mfjax.layers.resnet import ConvNorm, ResNet, ResNetConfig
+from mfjax.layers.resnet import ConvNorm, Norm, ResNet, ResNetConfig
 from mfjax.layers.social_grid import Grid
 from mfjax.models.base import ModelConfig
 
@@ -28,6 +29,7 @@ class InteractionConfig:
     width: int = 256
     stride: int = 2
     head_width: int = 64
+    norm: Norm = "batch"
 
     def __post_init__(self) -> None:
         require_positive(self, "width", "stride", "head_width")
@@ -65,10 +67,11 @@ class Stse(nn.Module):
         dropout = nn.Dropout(config.dropout, deterministic=not training)
         target, social = self._encode_agents(inputs)
         grid = ResNet(config.backbone, name="backbone")(jnp.asarray(inputs.raster), training)
-        grid = jnp.concatenate([grid, social], axis=-1)
+        grid = jnp.concatenate([grid, social.astype(grid.dtype)], axis=-1)
 
-        grid = ConvNorm(interaction.width, stride=interaction.stride, name="mix1")(grid, training)
-        grid = ConvNorm(interaction.width, name="mix2")(nn.relu(grid), training)
+        mix = functools.partial(ConvNorm, interaction.width, norm=interaction.norm)
+        grid = mix(stride=interaction.stride, name="mix1")(grid, training)
+        grid = mix(name="mix2")(nn.relu(grid), training)
         grid = dropout(nn.relu(grid))
         # A weighted sum of cells would otherwise lose where each of them lies.
         grid += self.param("positions", nn.initializers.normal(0.5), grid.shape[1:])

@@ -14,12 +14,14 @@ from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Store
 from mfjax.catalogue import PHYSICS_MODELS
+from mfjax.config.schema import ShardingConfig
 from mfjax.forecast import Forecast
 from mfjax.mode_order import ModeOrder, order_modes
 from mfjax.physics import kinematic
 from mfjax.serving.forecaster import Forecaster
-from mfjax.training import devices
+from mfjax.training import sharding
 from mfjax.training.checkpoints import load_variables
+from mfjax.training.compilation_cache import use_compilation_cache
 from mfjax.training.run_folder import Run
 from mfjax.training.step import Variables
 
@@ -41,17 +43,17 @@ def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
     run = Run.open(model)
     if window and window != run.config.features.spec.window:
         raise InputError(f"{model}: a trained model's window cannot be changed. Leave it out.")
-    devices.use_compilation_cache()
+    use_compilation_cache()
     return trained_forecaster(run, load_variables(run.path))
 
 
 def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
-    spec, mesh = run.config.features.spec, devices.make_mesh()
+    spec, mesh = run.config.features.spec, sharding.make_mesh(jax.local_devices(), ShardingConfig())
     model = run.config.model.build(spec)
-    variables = jax.device_put(variables, devices.replicated(mesh))
+    variables = jax.device_put(variables, sharding.replicated(mesh))
 
     def apply(batch: Batch) -> Forecast:
-        inputs = jax.device_put(batch.inputs, devices.split_by_example(mesh))
+        inputs = jax.device_put(batch.inputs, sharding.split_by_example(mesh))
         return _apply(model, run.config.model.order, variables, inputs)
 
     pixels = spec.raster.shape[0] * spec.raster.shape[1] if spec.raster else 1

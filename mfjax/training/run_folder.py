@@ -29,7 +29,12 @@ _MAY_CHANGE = (
     "train.log_every",
     "train.evaluate_every",
     "train.checkpoint_every",
+    "train.accumulate",
+    "train.profile",
     "data.workers",
+    "sharding.mode",
+    "sharding.fsdp_size",
+    "model.backbone.remat",
 )
 
 

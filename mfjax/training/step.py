@@ -2,21 +2,23 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from input_pipeline.features.batch import Batch, Inputs
+from input_pipeline.features.batch import Batch, blank_batch
 from mfjax.config.schema import Config
 from mfjax.losses import losses
 from mfjax.training.layer_rules import LayerRules
 from mfjax.training.optimizer import make_optimizer
 
 Variables = dict[str, Any]  # Flax's collections: `params`, and `batch_stats` where there are any.
+Metrics = dict[str, Array]
 
 
 class TrainState(NamedTuple):
@@ -35,9 +37,16 @@ class TrainState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Learner:
-    """A run's pure functions. `config` must have its windows resolved."""
+    """A run's pure functions. `config` must have its windows resolved.
+
+    Attributes:
+        axis_name: Set under `pmap`, where the step sees only one device's share of the batch.
+        gather: Brings sharded parameters together before they are used.
+    """
 
     config: Config
+    axis_name: str | None = None
+    gather: Callable[[Any], Any] = lambda params: params
 
     @functools.cached_property
     def model(self) -> nn.Module:
@@ -47,32 +56,15 @@ class Learner:
     def optimizer(self) -> optax.GradientTransformation:
         return make_optimizer(self.config.optimizer, self.config.train.steps)
 
-    def initial_state(self, inputs: Inputs) -> TrainState:
+    def initial_state(self) -> TrainState:
+        inputs = blank_batch(self.config.features.spec).inputs
         variables = dict(self.model.init(self._key(0), inputs, training=False))
         zero = jnp.zeros((), jnp.int32)
         return TrainState(zero, variables, self.optimizer.init(variables["params"]), zero)
 
-    def loss(
-        self, params: Any, state: TrainState, batch: Batch
-    ) -> tuple[Array, tuple[dict[str, Array], Variables]]:
-        """Returns the mean loss, with its terms and the model's updated statistics."""
-        if batch.future is None:
-            raise ValueError("Training needs a batch that was built with its future.")
-        with nn.intercept_methods(LayerRules(jnp.arange(len(batch.future.valid)))):
-            forecast, statistics = self.model.apply(
-                {**state.variables, "params": params},
-                batch.inputs,
-                training=True,
-                rngs={"dropout": self._key(state.step + 1)},
-                mutable=["batch_stats"],
-            )
-        terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss)
-        means = jax.tree.map(jnp.mean, terms)
-        return means["loss"], (means, dict(statistics))
-
-    def step(self, state: TrainState, batch: Batch) -> tuple[TrainState, dict[str, Array]]:
+    def step(self, state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
         params = state.variables["params"]
-        gradients, (metrics, statistics) = jax.grad(self.loss, has_aux=True)(params, state, batch)
+        gradients, metrics, statistics = self.gradients(state, batch)
         updates, optimizer = self.optimizer.update(gradients, state.optimizer, params)
         variables = {**statistics, "params": optax.apply_updates(params, updates)}
 
@@ -81,6 +73,56 @@ class Learner:
         is_sound = jnp.isfinite(metrics["loss"] + metrics["gradient_norm"])
         diverged_at = jnp.where(is_sound | (state.diverged_at > 0), state.diverged_at, step)
         return TrainState(step, variables, optimizer, diverged_at), metrics
+
+    def gradients(self, state: TrainState, batch: Batch) -> tuple[Any, Metrics, Variables]:
+        """Returns the global batch's gradient and mean losses, and the model's new statistics."""
+        statistics = dict(state.variables)
+        params = self.gather(statistics.pop("params"))
+        rows = jnp.arange(len(batch.inputs.target.valid))
+        if self.axis_name:
+            rows += len(rows) * jax.lax.axis_index(self.axis_name)
+        gradient = functools.partial(jax.grad(self._loss, has_aux=True), params, state.step)
+
+        if (parts := self.config.train.accumulate) == 1:
+            gradients, (metrics, statistics) = gradient(statistics, batch, rows)
+        else:
+
+            def add(carry: tuple[Any, Variables], part: Any) -> tuple[Any, Metrics]:
+                gradients, (metrics, statistics) = gradient(carry[1], *part)
+                return (optax.tree.add_scale(carry[0], 1 / parts, gradients), statistics), metrics
+
+            # Every part takes rows from every device, so that no example changes device.
+            dealt = jax.tree.map(
+                lambda x: x.reshape(-1, parts, *x.shape[1:]).swapaxes(0, 1), (batch, rows)
+            )
+            start = (optax.tree.zeros_like(params), statistics)
+            (gradients, statistics), each = jax.lax.scan(add, start, dealt)
+            metrics = jax.tree.map(jnp.mean, each)
+        if self.axis_name:
+            gradients, metrics = jax.lax.pmean((gradients, metrics), self.axis_name)
+        return gradients, metrics, statistics
+
+    def _loss(
+        self,
+        params: Any,
+        step: Array,
+        statistics: Variables,
+        batch: Batch,
+        rows: Int[Array, "batch"],
+    ) -> tuple[Array, tuple[Metrics, Variables]]:
+        if batch.future is None:
+            raise ValueError("Training needs a batch that was built with its future.")
+        with nn.intercept_methods(LayerRules(rows, self.axis_name, self.config.train.dtype)):
+            forecast, updated = self.model.apply(
+                {**statistics, "params": params},
+                batch.inputs,
+                training=True,
+                rngs={"dropout": self._key(step + 1)},
+                mutable=list(statistics),
+            )
+        terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss)
+        means = jax.tree.map(jnp.mean, terms)
+        return means["loss"], (means, dict(updated))
 
     def _key(self, step: Array | int) -> Array:
         return jax.random.fold_in(jax.random.key(self.config.seed), step)

@@ -2,12 +2,12 @@
 
 import logging
 
-import jax
 from flax import traverse_util
 
 from input_pipeline.errors import InputError
 from mfjax.training.checkpoints import load_variables
 from mfjax.training.run_folder import Run
+from mfjax.training.sharding import place
 from mfjax.training.step import Variables
 
 logger = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ def warm_start(fresh: Variables, donor: Run) -> Variables:
     arrays = traverse_util.flatten_dict(fresh, sep="/")
     stored = traverse_util.flatten_dict(load_variables(donor.path), sep="/")
     reused = {
-        name: jax.device_put(stored[name], array.sharding)
+        name: place(stored[name], array.sharding)
         for name, array in arrays.items()
         if name in stored and stored[name].shape == array.shape
     }

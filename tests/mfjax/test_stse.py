@@ -34,7 +34,7 @@ def awkward_batch(spec):
 def test_awkward_examples_give_a_finite_step(size):
     learner = learner_for(f"size={size}")
     batch = awkward_batch(learner.config.features.spec)
-    state, metrics = jax.jit(learner.step)(jax.jit(learner.initial_state)(batch.inputs), batch)
+    state, metrics = jax.jit(learner.step)(jax.jit(learner.initial_state)(), batch)
     assert metrics["gradient_norm"] > 0
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, metrics)))
 
@@ -51,7 +51,7 @@ def test_the_paper_size_has_the_thesiss_shapes():
 def test_masked_values_and_extra_masked_neighbours_change_nothing():
     learner, scene = learner_for(*TINY), simulate(0, 2)
     inputs = batch_of(scene, learner.config.features.spec).inputs
-    variables = jax.jit(learner.initial_state)(inputs).variables
+    variables = jax.jit(learner.initial_state)().variables
     forecast = jax.jit(lambda inputs: learner.model.apply(variables, inputs))
 
     def hostile(history):
@@ -79,7 +79,7 @@ def test_it_overfits_a_handful_of_examples():
     scenes = [simulate(0, index) for index in range(6)]
     examples = [Example(scene, *scene.targets[20]) for scene in scenes]
     batch = build_batch(examples, learner.config.features.spec, with_future=True)
-    state, step = jax.jit(learner.initial_state)(batch.inputs), jax.jit(learner.step)
+    state, step = jax.jit(learner.initial_state)(), jax.jit(learner.step)
     for _ in range(300):
         state, _ = step(state, batch)
     forecast = learner.model.apply(state.variables, batch.inputs)

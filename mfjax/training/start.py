@@ -1,0 +1,143 @@
+"""`train`: checks everything that it can, claims the run folder, and starts or resumes the loop."""
+
+import contextlib
+import dataclasses
+import logging
+from pathlib import Path
+
+import jax
+import loky
+
+from input_pipeline import files, loader
+from input_pipeline.files import StrPath
+from input_pipeline.store.reader import Store
+from mfjax.config.presets import Overrides, load_config
+from mfjax.config.schema import Config
+from mfjax.serving.loading import check_rate
+from mfjax.training import hosts, sharding
+from mfjax.training.checkpoints import Checkpoints, latest_step
+from mfjax.training.compilation_cache import use_compilation_cache
+from mfjax.training.loop import Loop
+from mfjax.training.metrics_log import MetricsLog
+from mfjax.training.preemption import StopRequests
+from mfjax.training.program import Program
+from mfjax.training.run_folder import Run
+from mfjax.training.scenes import TrainingScenes
+from mfjax.training.step import TrainState
+from mfjax.training.warm_start import warm_start
+
+logger = logging.getLogger(__name__)
+
+_MAX_AUTOMATIC_WORKERS = 16
+
+
+def train(
+    preset: StrPath | Config,
+    *,
+    data: StrPath,
+    out: StrPath,
+    overrides: Overrides = (),
+    distributed: bool = False,
+) -> Path:
+    """Trains a model on all visible devices, or resumes the run in `out`. Returns `out`.
+
+    On SIGTERM it saves, and raises `SystemExit(143)`.
+
+    Args:
+        preset: A preset's name, a YAML file, or a config.
+        data: A folder written by `prepare`.
+        overrides: `key=value` strings, or a mapping of dotted keys to values.
+        distributed: Whether to find the job's other hosts through Slurm, Cloud TPU or GKE.
+    """
+    config = load_config(preset, overrides)
+    hosts.join(distributed)
+    use_compilation_cache()
+    with contextlib.ExitStack() as stack:
+        with hosts.together():
+            store = Store(data)
+            features = config.features.resolved(store.benchmark.window)
+            config = dataclasses.replace(config, features=features)
+            check_rate(features.spec.window, store, "features.rate_hz")
+            scenes = TrainingScenes.select(store, config.data)
+            run = Run(files.as_path(out), config, scenes.describe())
+            program = Program(config, jax.devices())
+            donor = config.train.init_from
+            donor_run = Run.open(donor) if donor and not latest_step(run.path) else None
+            if hosts.is_leader():
+                stack.enter_context(run.claim())
+        checkpoints = Checkpoints(run.path, program.state_shapes)
+        if checkpoints.step >= config.train.steps:
+            _note(f"{run.path} is already trained to step {checkpoints.step}.")
+        else:
+            _train(run, scenes, program, checkpoints, donor_run)
+    return run.path
+
+
+def _train(
+    run: Run, scenes: TrainingScenes, program: Program, checkpoints: Checkpoints, donor: Run | None
+) -> None:
+    config, stops = run.config, StopRequests()
+    steps = range(checkpoints.step, config.train.steps)
+    batches = loader.TrainingBatches(
+        scenes.training,
+        config.features.spec,
+        config.train.batch_size,
+        config.seed,
+        config.data.mirror,
+        program.own_rows,
+    )
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(stops.listening())
+        log = None
+        with hosts.together():
+            if hosts.is_leader():
+                run.write()
+                log = stack.enter_context(contextlib.closing(MetricsLog(run.path, steps.start)))
+                if not steps.start:
+                    inherited = donor.trained_on() if donor else ()
+                    run.write_trained_on({*scenes.training.targets_digests, *inherited})
+        _announce(scenes, program, steps.start)
+        stream = stack.enter_context(loader.prefetch(batches, steps, _workers(config)))
+        state = _starting_state(program, checkpoints, donor)
+        stack.enter_context(checkpoints.writing())
+        reached = Loop(run, program, scenes.tuning, checkpoints, log, stops).run(
+            state, steps, stream
+        )
+    if reached < steps.stop:
+        _note(f"Stopped and saved at step {reached}. Run the same command to resume.")
+        stops.exit()
+
+
+def _starting_state(program: Program, checkpoints: Checkpoints, donor: Run | None) -> TrainState:
+    if checkpoints.resumable:
+        return sharding.place(checkpoints.resumable, program.state_shardings)
+    state = program.initial_state()
+    return state._replace(variables=warm_start(state.variables, donor)) if donor else state
+
+
+def _workers(config: Config) -> int:
+    if config.data.workers is not None:
+        return config.data.workers
+    if jax.default_backend() == "cpu":
+        return 0  # One thread keeps up with a CPU, and starts at once.
+    return min(loky.cpu_count() - 1, _MAX_AUTOMATIC_WORKERS)
+
+
+def _announce(scenes: TrainingScenes, program: Program, start: int) -> None:
+    training, tuning = scenes.training, scenes.tuning
+    across = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
+    _note(
+        f"{f'Resuming from step {start}' if start else 'Training'}: {program.num_parameters:,} "
+        f"parameters, {program.mesh.size} {jax.default_backend()} device(s){across}, "
+        f"{training.num_examples:,} examples in {len(training):,} scenes of {training.split}."
+    )
+    if tuning:
+        held_out = " held out" if tuning.split == training.split else ""
+        _note(f"Tuning on {len(tuning):,} scenes{held_out} of {tuning.split}.")
+    else:
+        _note("No scenes are held out for tuning, so the last checkpoint is the model.")
+
+
+def _note(message: str) -> None:
+    if hosts.is_leader():
+        logger.info(message)
