@@ -6,7 +6,6 @@ import fcntl
 import json
 import logging
 import os
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -18,6 +17,7 @@ logger = logging.getLogger(__name__)
 StrPath = str | os.PathLike[str]
 MAX_TEXT_BYTES = 2 * 2**30
 
+_ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b")  # Zip, which .xlsx is too, and gzip.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,6 +27,10 @@ _BYTE_ORDER_MARKS = (
 )
 
 
+def as_path(path: StrPath) -> Path:
+    return Path(path).expanduser()
+
+
 def read_text(path: Path) -> str:
     """Returns a file's text, in any Unicode encoding or Windows-1252, with `\\n` line ends."""
     if not path.is_file():
@@ -34,6 +38,8 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path}: text files over {MAX_TEXT_BYTES >> 30} GiB are not read.")
     raw = path.read_bytes()
+    if raw.startswith(_ARCHIVE_MARKS):
+        raise InputError(f"{path}: this is an archive or a workbook. Unpack it, or save it as CSV.")
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)
@@ -109,21 +115,6 @@ def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
 
 
 @contextlib.contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """Yields an empty hidden folder beside `folder`, to fill and then rename or abandon."""
-    stage = folder.with_name(f".{folder.name}.mfjax-partial")
-    stage.mkdir(parents=True, exist_ok=True)
-    with locked(stage, f"{folder}: another process is writing it. Wait, or choose another folder."):
-        try:
-            for leftover in stage.iterdir():
-                shutil.rmtree(leftover)
-            (stage / "new").mkdir()
-            yield stage / "new"
-        finally:
-            shutil.rmtree(stage, ignore_errors=True)
-
-
-@contextlib.contextmanager
 def locked(path: Path, refusal: str) -> Iterator[None]:
     """Holds a lock on an existing file or folder. The lock dies with its process."""
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
@@ -137,8 +128,3 @@ def locked(path: Path, refusal: str) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
-
-
-def is_vacant(folder: Path) -> bool:
-    """Whether a folder can be written at this path without touching anyone's files."""
-    return not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import ArrayLike
 
+from input_pipeline.errors import InputError
+
 _UNIT_CORNERS = np.array([[0.5, 0.5, -0.5, -0.5], [0.5j, -0.5j, -0.5j, 0.5j]])
 
 
@@ -87,10 +89,14 @@ class Polygons:
 
     @classmethod
     def of(cls, polygons: Iterable[Sequence[ArrayLike]]) -> Self:
-        """Takes each polygon as `[outline, *holes]`, and drops rings that enclose nothing."""
+        """Takes each polygon as an outline or `[outline, *holes]`, and drops degenerate rings."""
         rings, is_hole = [], []
         for polygon in polygons:
             arrays = [np.asarray(ring) for ring in polygon]
+            if not arrays or arrays[0].ndim == 0:
+                raise InputError("Polygons.of takes a list of polygons, each a list of (x, y).")
+            if arrays[0].shape == (2,):
+                arrays = [np.stack(arrays)]
             if len(arrays[0]) >= 3:
                 kept = [ring for ring in arrays if len(ring) >= 3]
                 rings += kept

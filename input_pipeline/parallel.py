@@ -12,6 +12,8 @@ from typing import TypeVar
 # caller's script to guard its main code.
 import loky
 
+from input_pipeline.errors import InputError
+
 Result = TypeVar("Result")
 
 
@@ -30,6 +32,10 @@ def run_in_order(jobs: Iterable[Callable[[], Result]], workers: int | None) -> I
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except loky.BrokenProcessPool:
+        raise InputError(
+            "A worker process was killed, most likely for lack of memory. Use fewer --workers."
+        ) from None
     finally:
         pool.shutdown(kill_workers=bool(pending))
 

@@ -45,8 +45,8 @@ class Tracks:
         ids: The source's own name for each agent.
         classes: `AgentClass` numbers.
         xy_m: Box centres.
-        heading_rad: Counter-clockwise from +x.
-        size_m: Length and width. Anything that broadcasts to the full shape will do.
+        heading_rad: Counter-clockwise from +x. It may also be one for each agent, or for all.
+        size_m: Length and width. It may also be a pair for each agent, or for all.
     """
 
     ids: tuple[str, ...]
@@ -58,7 +58,7 @@ class Tracks:
 
     def __post_init__(self) -> None:
         valid = np.asarray(self.valid, bool)
-        classes = np.asarray(self.classes, np.int32)
+        classes = np.asarray(self.classes)
         if valid.ndim != 2 or not len(self.ids) == len(classes) == len(valid):
             raise InputError(
                 f"Tracks have {len(self.ids)} ids, {len(classes)} classes and `valid` of shape "
@@ -66,9 +66,11 @@ class Tracks:
             )
         if len(set(self.ids)) < len(self.ids):
             raise InputError("Tracks have the same id twice. Give each agent an id of its own.")
-        if ((classes < 0) | (classes >= len(AgentClass))).any():
+        if not np.isin(classes, list(AgentClass)).all():
             raise InputError("Tracks have an unknown class. Use the values of `AgentClass`.")
-        vars(self).update(ids=tuple(map(str, self.ids)), classes=classes, valid=valid)
+        vars(self).update(
+            ids=tuple(map(str, self.ids)), classes=classes.astype(np.int32), valid=valid
+        )
         pair_valid = np.broadcast_to(valid[..., None], (*valid.shape, 2))
         vars(self).update(
             xy_m=self._masked("xy_m", pair_valid, np.float64),
@@ -101,12 +103,12 @@ class Tracks:
 
     def _masked(self, name: str, valid: np.ndarray, dtype: type) -> np.ndarray:
         given: np.ndarray = np.asarray(getattr(self, name), dtype)
-        try:
-            values = np.where(valid, np.broadcast_to(given, valid.shape), 0)
-        except ValueError:
-            raise InputError(
-                f"Tracks: {name} has shape {given.shape}, not {valid.shape}."
-            ) from None
+        agents, _, *pair = valid.shape
+        if name != "xy_m" and given.shape in ((*pair,), (agents, *pair)):
+            given = given.reshape(-1, 1, *pair)
+        elif given.shape != valid.shape:
+            raise InputError(f"Tracks: {name} has shape {given.shape}, not {valid.shape}.")
+        values = np.where(valid, given, 0)
         if not np.isfinite(values).all():
             agent, frame = np.argwhere(~np.isfinite(values))[0, :2]
             raise InputError(
@@ -137,7 +139,13 @@ class Scene:
 
     def __post_init__(self) -> None:
         time_s = np.asarray(self.time_s, np.float64)
-        targets = np.asarray(self.targets, np.int32).reshape(-1, 2)
+        try:
+            targets = np.asarray(self.targets, np.int32).reshape(-1, 2)
+        except ValueError:
+            raise InputError(
+                f"Scene {self.id}: its targets must be pairs of whole numbers: an agent's place in "
+                "the tracks, and a frame."
+            ) from None
         vars(self).update(time_s=time_s, targets=targets)
         valid = self.tracks.valid
         if time_s.shape != valid.shape[1:] or not (np.diff(time_s) > 0).all():

@@ -1,7 +1,7 @@
 """What a reader returns: a plan of scenes to load, which `prepare` spreads over all cores."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from input_pipeline.benchmark import Benchmark
 from input_pipeline.road_map import RoadMap
@@ -26,11 +26,3 @@ class Source:
     benchmark: Benchmark
     splits: Mapping[str, Sequence[SceneJob]]
     shared_maps: Mapping[str, RoadMap] = dataclasses.field(default_factory=dict)
-
-    def scenes(self, split: str) -> Iterator[Scene]:
-        """Loads a split's scenes one by one, in this process."""
-        for job in self.splits[split]:
-            scene = job.load()
-            if job.shared_map:
-                scene = dataclasses.replace(scene, road_map=self.shared_maps[job.shared_map])
-            yield scene

@@ -36,6 +36,7 @@ class Table:
     columns: pa.Table
     delimiter: str
     header_line: int
+    ends_in_newline: bool
 
     def __len__(self) -> int:
         return self.columns.num_rows
@@ -64,7 +65,7 @@ class Table:
             readable = np.isfinite(values)
         except pa.ArrowInvalid:
             readable = pc.match_substring_regex(column, _NUMBER).to_numpy()
-        self._require(readable, name, "a finite number, such as 1234.5")
+        self._require(readable, name, "a plain, finite number")
         self._require(abs(values) <= limit, name, f"a number within ±{limit:g}")
         return values
 
@@ -102,7 +103,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     trimmed = {name: pc.utf8_trim_whitespace(cells[name]) for name in cells.column_names}
     is_filled = np.any([pc.not_equal(cell, "").to_numpy() for cell in trimmed.values()], axis=0)
     columns = pa.table({name: trimmed[place] for name, place in wanted.items()})
-    return Table(path, columns.filter(is_filled), delimiter, header_line)
+    return Table(path, columns.filter(is_filled), delimiter, header_line, text.endswith("\n"))
 
 
 def _find_header(

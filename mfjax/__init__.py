@@ -4,18 +4,20 @@ Every command is a function here. Names load on first use, so importing this sta
 """
 
 import importlib
+import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from input_pipeline.benchmark import Window
     from input_pipeline.errors import InputError
     from input_pipeline.geometry import Polygons, Polylines
-    from input_pipeline.road_map import Lanes, RoadMap
+    from input_pipeline.road_map import Lanes, RasterLayers, RoadMap
     from input_pipeline.scene import AgentClass, Scene, Tracks
-    from input_pipeline.store.reader import Store, inspect
+    from input_pipeline.store.reader import Selection, Store, inspect
     from input_pipeline.store.writer import prepare
     from mfjax.catalogue import list_available
     from mfjax.config.presets import load_config
+    from mfjax.config.schema import Config
     from mfjax.evaluation import evaluate, predict
     from mfjax.forecast import SceneForecast
     from mfjax.quickstart import demo
@@ -29,12 +31,13 @@ _MODULES = {
     "input_pipeline.benchmark": ("Window",),
     "input_pipeline.errors": ("InputError",),
     "input_pipeline.geometry": ("Polygons", "Polylines"),
-    "input_pipeline.road_map": ("Lanes", "RoadMap"),
+    "input_pipeline.road_map": ("Lanes", "RasterLayers", "RoadMap"),
     "input_pipeline.scene": ("AgentClass", "Scene", "Tracks"),
-    "input_pipeline.store.reader": ("Store", "inspect"),
+    "input_pipeline.store.reader": ("Selection", "Store", "inspect"),
     "input_pipeline.store.writer": ("prepare",),
     "mfjax.catalogue": ("list_available",),
     "mfjax.config.presets": ("load_config",),
+    "mfjax.config.schema": ("Config",),
     "mfjax.evaluation": ("evaluate", "predict"),
     "mfjax.forecast": ("SceneForecast",),
     "mfjax.quickstart": ("demo",),
@@ -47,14 +50,17 @@ _MODULES = {
 
 __all__ = [
     "AgentClass",
+    "Config",
     "Forecaster",
     "InputError",
     "Lanes",
     "Polygons",
     "Polylines",
+    "RasterLayers",
     "RoadMap",
     "Scene",
     "SceneForecast",
+    "Selection",
     "Store",
     "Tracks",
     "Window",
@@ -73,6 +79,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.metadata.version(__name__)
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(module), name)

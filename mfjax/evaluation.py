@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from input_pipeline.errors import InputError
-from input_pipeline.files import StrPath
+from input_pipeline.files import StrPath, as_path
 from input_pipeline.progress import progress_bar
 from input_pipeline.store.reader import Selection, Store, Where
 from mfjax.catalogue import PHYSICS_MODELS
@@ -31,13 +31,7 @@ def evaluate(
     """
     scenes = Store(data).select(split, where)
     forecaster = _forecaster_for(model, scenes.store)
-    window, allowed = forecaster.features.window, scenes.store.benchmark.window
-    if window.history_s > allowed.history_s or window.future_s != allowed.future_s:
-        logger.warning(
-            f"{forecaster.name} sees {window.history_s:g} s and forecasts {window.future_s:g} s. "
-            f"The benchmark has {allowed.history_s:g} s and {allowed.future_s:g} s, so these "
-            "figures are not comparable with its own."
-        )
+    window = forecaster.features.window
     if seen := sum(digest in forecaster.trained_on for digest in scenes.targets_digests):
         logger.warning(
             f"{forecaster.name} was trained on {seen} of these {len(scenes)} scenes, so these "
@@ -71,14 +65,21 @@ def predict(
     if split is None and len(store.splits) > 1:
         raise InputError(f"{data}: it has several splits. Give --split: {', '.join(store.splits)}.")
     scenes = store.select(split or store.splits[0], where)
-    write_forecasts(_forecasts(_forecaster_for(model, store), scenes), Path(out), format)
-    return Path(out)
+    write_forecasts(_forecasts(_forecaster_for(model, store), scenes), as_path(out), format)
+    return as_path(out)
 
 
 def _forecaster_for(model: StrPath | Forecaster, store: Store) -> Forecaster:
     if not isinstance(model, Forecaster):
         model = load(model, window=store.benchmark.window if model in PHYSICS_MODELS else None)
     check_rate(model.features.window, store, model.name)
+    window, allowed = model.features.window, store.benchmark.window
+    if window.history_s > allowed.history_s or window.future_s != allowed.future_s:
+        logger.warning(
+            f"{model.name} sees {window.history_s:g} s and forecasts {window.future_s:g} s. "
+            f"The benchmark has {allowed.history_s:g} s and {allowed.future_s:g} s, so its "
+            "figures are not comparable with the benchmark's."
+        )
     if model.reads_future:
         logger.info(f"{model.name} reads the true future: it is a yardstick, not a forecast.")
     if model.features.raster and not store.map_layers:

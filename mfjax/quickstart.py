@@ -1,11 +1,10 @@
 """`demo`: the whole pipeline on simulated traffic, with no download."""
 
 import logging
-from pathlib import Path
 from typing import Any
 
 from input_pipeline.errors import InputError
-from input_pipeline.files import StrPath
+from input_pipeline.files import StrPath, as_path
 from input_pipeline.store.writer import prepare
 from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.config.presets import Overrides, load_config
@@ -28,7 +27,7 @@ def demo(
     Returns the results of the model and the physics baselines on unseen scenes, by name.
     Run again, it goes on from where it stopped.
     """
-    data, run, picture = (Path(out) / name for name in ("data", "run", "forecasts.png"))
+    data, run, picture = (as_path(out) / name for name in ("data", "run", "forecasts.png"))
     config = load_config(load_config("stse", _SETTINGS), overrides)
     if picture.exists() and not run.exists():
         raise InputError(f"{picture}: it exists, and no demo drew it. Choose another folder.")
@@ -42,7 +41,7 @@ def demo(
     results[config.model.name] = evaluate(model, data=data, split="val")
 
     unseen, baseline = store.select("val"), load("constant-velocity")
-    drawn = [unseen[place] for place in range(min(_SCENES_DRAWN, len(unseen)))]
+    drawn = unseen[:_SCENES_DRAWN]
     save_gallery([(model(scene), baseline(scene)) for scene in drawn], picture)
     logger.info("Drew some forecasts in %s", picture)
     return results

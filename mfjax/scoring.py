@@ -1,20 +1,21 @@
 """`score`: the metrics of a forecast file, from any source. It needs no JAX."""
 
-import contextlib
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from input_pipeline.errors import InputError
-from input_pipeline.files import StrPath
+from input_pipeline.benchmark import NUSCENES
+from input_pipeline.errors import InputError, unknown_name
+from input_pipeline.files import StrPath, as_path
 from input_pipeline.readers.nuscenes import find_versions
+from input_pipeline.readers.nuscenes.splits import SPLITS_OF_VERSION
 from input_pipeline.store.reader import Selection, Store, Where
 from input_pipeline.store.records import digest
 from input_pipeline.store.writer import prepare
 from mfjax.metrics.devkit import devkit_metrics, require_devkit
 from mfjax.metrics.summary import summarise
 from mfjax.serving import nuscenes_submission
+from mfjax.serving.filed import FiledForecasts
 from mfjax.serving.forecast_files import read_forecasts
 
 
@@ -28,17 +29,13 @@ def score(
         where: `TAG=PATTERN` conditions that select the scenes to score.
         official: Whether the nuScenes devkit does the scoring.
     """
-    if official:
-        require_devkit()
-    with _opened(Path(data), official) as store:
-        scenes, window = store.select(split, where), store.benchmark.window
-        forecasts = read_forecasts(Path(file), window.future_steps).match(scenes)
-        if official:
-            records = list(nuscenes_submission.records(forecasts))
-            metrics = devkit_metrics(records, _native_root(store), split)
-        else:
-            metrics = summarise(forecasts)
-    return {**describe_targets(scenes), "future_s": window.future_s, **metrics}
+    file, data = as_path(file), as_path(data)
+    if official and (versions := find_versions(data)):
+        return _score_on_native(file, data, versions, split, where)
+    store = Store(data)
+    root = _native_root(store) if official else None
+    scenes = store.select(split, where)
+    return _score(read_forecasts(file, store.benchmark.window.future_steps), scenes, root)
 
 
 def describe_targets(scenes: Selection) -> dict[str, Any]:
@@ -47,20 +44,32 @@ def describe_targets(scenes: Selection) -> dict[str, Any]:
         "benchmark": scenes.store.benchmark.name,
         "split": scenes.split,
         "scenes": len(scenes),
-        "fingerprint": digest(sorted(scenes.targets_digests)),
+        "targets_fingerprint": digest(sorted(scenes.targets_digests)),
     }
 
 
-@contextlib.contextmanager
-def _opened(data: Path, official: bool) -> Iterator[Store]:
-    if official and find_versions(data):
-        with tempfile.TemporaryDirectory() as folder:
-            yield prepare("nuscenes", data, out=Path(folder) / "data")
-        return
-    store = Store(data)
-    if official:
-        _native_root(store)
-    yield store
+def _score(filed: FiledForecasts, scenes: Selection, devkit_root: Path | None) -> dict[str, Any]:
+    if devkit_root:
+        records = list(nuscenes_submission.records(filed.match(scenes)))
+        metrics = devkit_metrics(records, devkit_root, scenes.split)
+    else:
+        metrics = summarise(filed.match(scenes))
+    future_s = scenes.store.benchmark.window.future_s
+    return {**describe_targets(scenes), "future_s": future_s, **metrics}
+
+
+def _score_on_native(
+    file: Path, data: Path, versions: list[Path], split: str, where: Where
+) -> dict[str, Any]:
+    """Checks what it can before the conversion, which takes a while on trainval."""
+    require_devkit()
+    folders = {name: folder for folder in versions for name in SPLITS_OF_VERSION[folder.name]}
+    if split not in folders:
+        raise unknown_name("split", split, folders, data)
+    filed = read_forecasts(file, NUSCENES.window.future_steps)
+    with tempfile.TemporaryDirectory() as scratch:
+        store = prepare("nuscenes", folders[split], out=scratch)
+        return _score(filed, store.select(split, where), folders[split].parent)
 
 
 def _native_root(store: Store) -> Path:
@@ -70,4 +79,5 @@ def _native_root(store: Store) -> Path:
             f"{store.path}: the devkit scores only on the native nuScenes download, and this was "
             "not prepared from one that is still there. Give that folder as --data."
         )
+    require_devkit()
     return versions[0].parent

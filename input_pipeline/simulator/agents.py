@@ -72,7 +72,7 @@ def to_tracks(agents: list[Agent], mirrored: bool) -> Tracks:
         classes=classes,
         xy_m=to_xy(centre_m),
         heading_rad=np.angle(forward),
-        size_m=size_m[:, None],
+        size_m=size_m,
         valid=valid,
     )
 

@@ -7,7 +7,7 @@ import functools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 from safetensors import SafetensorError
@@ -22,19 +22,33 @@ from input_pipeline.store.map_codec import decode_map
 from input_pipeline.store.records import IndexEntry
 
 Where = str | Sequence[str] | None
+_DESCRIBED = (
+    "format_version",
+    "format",
+    "source",
+    "benchmark",
+    "map_layers",
+    "fingerprint",
+    "splits",
+)
 _REMEDY = "Copy the folder again, or run `mfjax prepare` with --overwrite."
 
 
 def inspect(data: files.StrPath) -> dict[str, Any]:
     """Returns the format, benchmark, map layers and splits of a folder written by `prepare`."""
-    return Store(data).describe()
+    store = Store(data)
+    for split in store.splits:
+        store.select(split)
+        if not any(store.path.glob(f"*-{split}.array_record-*")):
+            raise store._damaged(store.path, OSError(f"the records of {split} are missing"))
+    return store.describe()
 
 
 class Store:
     """A folder written by `prepare`."""
 
     def __init__(self, path: files.StrPath):
-        self.path = Path(path)
+        self.path = files.as_path(path)
         if not (self.path / records.MANIFEST).is_file():
             cause = "this is not prepared data" if self.path.exists() else "no such folder"
             raise InputError(
@@ -59,7 +73,7 @@ class Store:
         return type(self), (self.path,)  # A worker process opens the files for itself.
 
     def describe(self) -> dict[str, Any]:
-        return copy.deepcopy(self._manifest)
+        return copy.deepcopy({key: self._manifest[key] for key in _DESCRIBED})
 
     def select(self, split: str, where: Where = None) -> "Selection":
         """Returns a split's scenes, or those that meet every `TAG=PATTERN` in `where`.
@@ -76,10 +90,7 @@ class Store:
                 raise ValueError("it is cut off")
         except (OSError, TypeError, ValueError) as error:
             raise self._damaged(path, error) from None
-        selection = Selection(self, split, dict(enumerate(entries)))
-        for condition in where.split(",") if isinstance(where, str) else where or ():
-            selection = selection.matching(condition)
-        return selection
+        return Selection(self, split, dict(enumerate(entries))).matching(where)
 
     def read_scene(self, split: str, row: int) -> Scene:
         tfds = records.import_tfds()
@@ -119,7 +130,13 @@ class Selection:
     def __len__(self) -> int:
         return len(self.entries)
 
-    def __getitem__(self, place: int) -> Scene:
+    @overload
+    def __getitem__(self, place: int) -> Scene: ...
+    @overload
+    def __getitem__(self, place: slice) -> Self: ...
+    def __getitem__(self, place: int | slice) -> Scene | Self:
+        if isinstance(place, slice):
+            return self._only(set(self._rows[place]))
         return self.store.read_scene(self.split, self._rows[place])
 
     def __iter__(self) -> Iterator[Scene]:
@@ -146,7 +163,14 @@ class Selection:
     def targets_digests(self) -> list[str]:
         return [entry.targets_digest for entry in self.entries.values()]
 
-    def matching(self, condition: str, may_be_empty: bool = False) -> Self:
+    def matching(self, where: Where, may_be_empty: bool = False) -> Self:
+        selection = self
+        for conditions in [where] if isinstance(where, str) else where or ():
+            for condition in conditions.split(","):
+                selection = selection._meeting(condition, may_be_empty)
+        return selection
+
+    def _meeting(self, condition: str, may_be_empty: bool) -> Self:
         tag, equals, patterns = (part.strip() for part in condition.partition("="))
         if not equals:
             raise InputError(f"{condition!r} is not TAG=PATTERN. Write it like location=boston*.")

@@ -17,7 +17,7 @@ from input_pipeline.store.map_codec import encode_map
 
 FORMAT_VERSION = 1
 MANIFEST = "mfjax.json"
-WORLD_FRAME = "metres, seconds and radians; heading counter-clockwise from +x"
+WORLD_FRAME = "m_s_rad_ccw"  # Metres, seconds, and radians counter-clockwise from +x.
 
 Record = dict[str, Any]
 _TRACK_ARRAYS = ("classes", "xy_m", "heading_rad", "size_m", "valid")

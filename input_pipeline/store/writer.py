@@ -15,6 +15,7 @@ from input_pipeline.progress import progress_bar
 from input_pipeline.readers import open_source
 from input_pipeline.source import SceneJob, Source
 from input_pipeline.store import records
+from input_pipeline.store.destination import check_destination, staging
 from input_pipeline.store.map_codec import encode_map
 from input_pipeline.store.reader import Store
 from input_pipeline.store.records import IndexEntry, Record
@@ -45,12 +46,11 @@ def prepare(
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}.")
-    path = None if source is None else Path(source)
+    path, out = None if source is None else files.as_path(source), files.as_path(out)
     origin = {"format": format, "source": str(path.resolve()) if path else None}
-    _check_destination(Path(out), origin, overwrite)
-    return write_store(
-        open_source(format, path, scenes=scenes, seed=seed), Path(out), origin, workers, overwrite
-    )
+    check_destination(out, format, overwrite)
+    opened = open_source(format, path, scenes=scenes, seed=seed)
+    return write_store(opened, out, origin, workers, overwrite)
 
 
 def write_store(
@@ -61,51 +61,14 @@ def write_store(
     overwrite: bool = False,
 ) -> Store:
     """Writes any source. `origin` holds its `format`, and the `source` folder if it has one."""
-    destination = out.resolve()
-    with files.staging(destination) as stage:
-        manifest = _write_contents(source, stage, origin, workers)
-        _check_destination(out, origin, overwrite)
-        if not files.is_vacant(destination):
-            if not overwrite:
-                if Store(out).describe()["fingerprint"] != manifest["fingerprint"]:
-                    raise _holds_other_data(out)
-                return Store(out)
-            destination.rename(stage.with_name("old"))
-        stage.rename(destination)
+    with staging(out, overwrite) as stage:
+        _write_contents(source, stage, origin, workers)
     return Store(out)
-
-
-def _check_destination(out: Path, origin: Mapping[str, str | None], overwrite: bool) -> None:
-    if files.is_vacant(out):
-        return
-    if not (out / records.MANIFEST).is_file():
-        raise InputError(
-            f"{out}: it exists and is not prepared data. Choose a new or empty folder."
-        )
-    if not overwrite:
-        if Store(out).format != origin["format"]:
-            raise _holds_other_data(out)
-    elif foreign := [path.name for path in out.iterdir() if not _is_ours(path.name)]:
-        raise InputError(
-            f"{out}: overwriting it would delete {foreign[0]}, which is not prepared data. "
-            "Move that away, or choose another folder."
-        )
-
-
-def _is_ours(name: str) -> bool:
-    ours = (records.MANIFEST, "dataset_info.json", "features.json", "index", "maps")
-    return name in ours or ".array_record-" in name
-
-
-def _holds_other_data(out: Path) -> InputError:
-    return InputError(
-        f"{out}: it holds other prepared data. Choose another folder, or --overwrite."
-    )
 
 
 def _write_contents(
     source: Source, folder: Path, origin: Mapping[str, str | None], workers: int | None
-) -> dict[str, Any]:
+) -> None:
     map_digests = _write_shared_maps(source, folder)
     jobs = [
         functools.partial(_convert, split, job, map_digests.get(job.shared_map, ""))
@@ -144,7 +107,6 @@ def _write_contents(
         "splits": splits,
     }
     files.write_json(folder / records.MANIFEST, manifest)
-    return manifest
 
 
 def _write_shared_maps(source: Source, folder: Path) -> dict[str, str]:
@@ -175,7 +137,7 @@ def _write_records(scenes: Iterator[tuple[str, Record]], folder: Path, name: str
     )
     info = tfds.core.DatasetInfo(
         builder=identity,
-        description=f"Traffic scenes in {records.WORLD_FRAME}.",
+        description="Traffic scenes in metres, seconds and radians counter-clockwise from +x.",
         features=records.record_features(),
     )
     writer = tfds.core.SequentialWriter(info, _SCENES_PER_SHARD, file_format="array_record")

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error}. Check the path, its permissions and the free disk space.")
     except KeyboardInterrupt:
-        return _fail("interrupted. Run the same command again to go on.", status=130)
+        return _fail("interrupted.", status=130)
     return 0
 
 

@@ -15,15 +15,20 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number"
 _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 
 
-def build(cls: type[Settings], values: Any, prefix: str = "", **subclasses: type) -> Settings:
+def build(cls: type[Settings], values: Mapping[str, Any], **subclasses: type) -> Settings:
     """Returns `cls` filled from `values`. `subclasses` narrows the types of the named fields."""
+    hints = _field_types(cls) | subclasses
+    known = [key for name, hint in hints.items() for key in _dotted_keys(hint, f"{name}.")]
+    for key in flatten(values):
+        if not any(f"{leaf}.".startswith(f"{key}.") for leaf in known):
+            raise _unknown_key(key, known)
+    return _build(cls, hints, values, "")
+
+
+def _build(cls: type[Settings], hints: Mapping[str, Any], values: Any, prefix: str) -> Settings:
     if not isinstance(values, Mapping):
         example = next(_dotted_keys(cls, prefix))
         raise InputError(f"{prefix[:-1]} is a group of settings. Set one of them, like {example}.")
-    hints = _field_types(cls) | subclasses
-    for name, value in values.items():
-        if name not in hints:
-            raise _unknown_key(f"{prefix}{name}", value, hints, prefix)
     given = {name: _convert(hints[name], value, prefix + name) for name, value in values.items()}
     try:
         return cls(**given)
@@ -33,12 +38,13 @@ def build(cls: type[Settings], values: Any, prefix: str = "", **subclasses: type
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Returns the leaves of nested dictionaries by their dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in tree.items():
-        if isinstance(value, Mapping) and value:
-            flat.update(flatten(value, f"{prefix}{name}."))
-        else:
-            flat[f"{prefix}{name}"] = value
+        is_group = isinstance(value, Mapping) and value
+        leaves = flatten(value, f"{prefix}{name}.") if is_group else {f"{prefix}{name}": value}
+        if repeated := flat.keys() & leaves.keys():
+            raise InputError(f"{min(repeated)} is set twice. Keep one.")
+        flat.update(leaves)
     return flat
 
 
@@ -75,20 +81,22 @@ def _dotted_keys(hint: Any, prefix: str) -> Iterator[str]:
         yield prefix[:-1]
 
 
-def _unknown_key(key: str, value: Any, hints: Mapping[str, Any], prefix: str) -> InputError:
-    keys = [leaf for name, hint in hints.items() for leaf in _dotted_keys(hint, f"{prefix}{name}.")]
-    key = next(iter(flatten({key: value})))
-    return unknown_name("key", key, keys, listed=[prefix + name for name in hints])
+def _unknown_key(key: str, known: list[str]) -> InputError:
+    group, _, name = key.rpartition(".")
+    misplaced = [leaf for leaf in known if leaf.endswith(f".{name}")]
+    siblings = [leaf for leaf in known if leaf.startswith(f"{group}.")]
+    groups = dict.fromkeys(leaf.partition(".")[0] for leaf in known)
+    return unknown_name("key", key, misplaced or known, listed=siblings or groups)
 
 
 def _convert(hint: Any, value: Any, key: str) -> Any:
     if (inner := _without_none(hint)) is not hint:
         is_null = value is None or (
-            isinstance(value, str) and value.lower() in ("", "null", "none")
+            isinstance(value, str) and value.lower() in ("", "~", "null", "none")
         )
         return None if is_null else _convert(inner, value, key)
     if dataclasses.is_dataclass(hint):
-        return build(hint, {} if value is None else value, f"{key}.")  # type: ignore[arg-type]
+        return _build(hint, _field_types(hint), {} if value in (None, "") else value, f"{key}.")  # type: ignore[arg-type]
     if typing.get_origin(hint) is tuple:
         if isinstance(value, str):
             listed = value[1:-1] if value.startswith("[") and value.endswith("]") else value

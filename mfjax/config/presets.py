@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from input_pipeline.errors import InputError, unknown_name
-from input_pipeline.files import StrPath, read_text
+from input_pipeline.files import StrPath, as_path, read_text
 from mfjax.config import parsing
 
 if TYPE_CHECKING:
@@ -39,33 +39,34 @@ def load_config(preset: "StrPath | Config", overrides: Overrides = ()) -> "Confi
         settings = preset.to_dict()
     else:
         path = _find(preset)
-        settings = _read_at_size(path, changes.get("size"))
+        tree = _read(path)
         try:
+            settings = _at_size(tree, changes.get("size"))
             Config.from_dict(settings)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     return Config.from_dict(parsing.merged(settings, changes))
 
 
-def _read_at_size(path: Path, size: str | None) -> dict[str, Any]:
-    tree = _read(path)
-    small = tree.pop("small", None) or {}
-    if not isinstance(small, Mapping):
-        raise InputError(f"{path}: `small` must be a group of settings, like the rest of the file.")
-    settings = parsing.merged({}, tree)
-    return parsing.merged(settings, small) if (size or tree.get("size")) == "small" else settings
+def _at_size(tree: dict[str, Any], size: str | None) -> dict[str, Any]:
+    small = tree.pop("small", None)
+    if (size or tree.get("size")) != "small":
+        return parsing.merged({}, tree)
+    if not isinstance(small, Mapping) and tree.get("size") != "small":
+        raise InputError("it has no `small` group of settings. Add one, or leave size out.")
+    return parsing.merged(parsing.merged({}, tree), small or {})
 
 
 def _find(preset: StrPath) -> Path:
     if Path(preset).suffix.lower() in (".yaml", ".yml"):
-        return Path(preset)
+        return as_path(preset)
     if preset not in preset_names():
         raise unknown_name("preset", str(preset), preset_names())
     return _FOLDER / f"{preset}.yaml"
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses what plain YAML would let pass: a key set twice, and aliases that can blow up."""
+class _Loader(yaml.BaseLoader):
+    """Leaves values as text, for their fields to read. Refuses aliases, and a key set twice."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         keys = [key.value for key, _ in node.value]

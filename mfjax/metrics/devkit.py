@@ -47,4 +47,12 @@ def devkit_metrics(records: Sequence[dict[str, Any]], root: Path, split: str) ->
         for k, value in zip(TOP_K, results[theirs]["RowMean"], strict=True)
     }
     (off_road_rate,) = results["OffRoadRate"]["RowMean"]
-    return {"examples": len(records), **top_k, "off_road_rate": off_road_rate, "nll": None}
+    modes = max(len(record["probabilities"]) for record in records)
+    counts = {"modes": modes, "skipped": 0, "shortened": 0}  # The devkit needs whole futures.
+    return {
+        "examples": len(records),
+        **top_k,
+        "off_road_rate": off_road_rate,
+        "nll": None,
+        **counts,
+    }

@@ -63,6 +63,12 @@ class FiledForecasts:
                 f"{scenes.split}; the first missing is {missing[0]}. Forecast every target, name "
                 "the split that the file is for, or score part of it with --where."
             )
+        counts = {len(modes.xy_m) for modes in self.targets.values()}
+        if len(counts) > 1:
+            logger.warning(
+                f"{self.path}: its targets have from {min(counts)} to {max(counts)} modes. "
+                "If they should all have the same, the file is incomplete."
+            )
         if extra := len(self.targets) - scenes.num_examples:
             logger.warning(f"{self.path}: {extra:,} forecasts for other targets were not scored.")
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
@@ -14,6 +15,8 @@ from input_pipeline.scene import Scene
 from input_pipeline.tables import Table, as_spreadsheet_text, read_table
 from mfjax.forecast import SceneForecast
 from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
+
+logger = logging.getLogger(__name__)
 
 OPENING = "scene,frame,track_id,mode,rank,step,time,x,y,probability\n"
 _REQUIRED = ("scene", "frame", "track_id", "mode", "step", "x", "y")
@@ -50,6 +53,8 @@ def read(path: Path, steps: int) -> FiledForecasts:
     table = read_table(path, _REQUIRED, optional=("rank", "probability"))
     if not len(table):
         raise InputError(f"{path}: it has no forecasts below its header. Write the file again.")
+    if not table.ends_in_newline:
+        logger.warning(f"{path} does not end in a line break. Check that it is not cut off.")
     scene_names, scenes = table.labels("scene")
     track_names, tracks = table.labels("track_id")
     frames, modes = table.integers("frame"), table.integers("mode")
@@ -92,11 +97,17 @@ def _rows_by_mode(table: Table, keys: np.ndarray, steps: int) -> np.ndarray:
     starts = np.flatnonzero(is_first)
     counts = np.diff(starts, append=len(order))
     if (short := counts < steps).any():
-        mode = short.argmax()
+        if step.max() < steps:
+            raise InputError(
+                f"{table.path}: its horizon is {step.max()} steps, and this data is scored on "
+                f"{steps}. Forecast them all."
+            )
+        row = int(order[starts[short.argmax()]])
+        mode, track = (table.columns[name][row].as_py() for name in ("mode", "track_id"))
         raise table.error(
-            int(order[starts[mode]]),
-            f"this mode has {counts[mode]} of its {steps} steps. Add the missing ones; the file "
-            "may be cut off.",
+            row,
+            f"mode {mode} of track {track} has {counts[short.argmax()]} of its {steps} steps. "
+            "Check the ids for slips, and whether the file is cut off.",
         )
     return order.reshape(-1, steps)
 

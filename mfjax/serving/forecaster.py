@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import itertools
+import logging
 from collections.abc import Callable, Iterable, Iterator
 
 import jax
@@ -16,6 +17,8 @@ from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.scene import Scene
 from mfjax.forecast import Forecast, SceneForecast
 from mfjax.mode_order import order_modes
+
+logger = logging.getLogger(__name__)
 
 _TargetForecast = tuple[np.ndarray, np.ndarray, np.ndarray]  # Positions, logits and order.
 
@@ -47,6 +50,10 @@ class Forecaster:
             raise InputError(
                 f"Scene {scene.id} has frames {step_s:g} s apart, and {self.name} reads "
                 f"{rate_hz:g} a second. Resample the scene to that rate."
+            )
+        if self.features.raster and not scene.road_map.layers:
+            logger.warning(
+                f"Scene {scene.id} has no map, so {self.name} forecasts on an empty one."
             )
         return next(self.forecast_scenes([scene]))
 

@@ -1,7 +1,6 @@
 """From the name of a MODEL to a `Forecaster`."""
 
 import functools
-from pathlib import Path
 from typing import cast
 
 import flax.linen as nn
@@ -11,9 +10,10 @@ from input_pipeline.benchmark import NUSCENES, Window
 from input_pipeline.errors import InputError, unknown_name
 from input_pipeline.features.batch import Batch, Inputs
 from input_pipeline.features.spec import FeatureSpec
-from input_pipeline.files import StrPath
+from input_pipeline.files import StrPath, as_path
 from input_pipeline.store.reader import Store
 from mfjax.catalogue import PHYSICS_MODELS
+from mfjax.config.presets import preset_names
 from mfjax.forecast import Forecast
 from mfjax.mode_order import ModeOrder, order_modes
 from mfjax.physics import kinematic
@@ -35,7 +35,9 @@ def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
     """
     if isinstance(model, str) and model in PHYSICS_MODELS:
         return _physics_forecaster(model, window or NUSCENES.window)
-    if not Path(model).exists():
+    if not as_path(model).exists():
+        if model in preset_names():
+            raise InputError(f"{model} is a preset. Train it, then name the folder of that run.")
         choices = [*PHYSICS_MODELS, "the path of a run folder"]
         raise unknown_name("model", str(model), PHYSICS_MODELS, listed=choices)
     run = Run.open(model)

@@ -12,7 +12,7 @@ import loky
 from input_pipeline import loader
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch
-from input_pipeline.files import StrPath
+from input_pipeline.files import StrPath, as_path
 from input_pipeline.progress import progress_bar
 from input_pipeline.store.reader import Store
 from mfjax.config.presets import Overrides, load_config
@@ -49,7 +49,7 @@ def train(
     config = dataclasses.replace(config, features=config.features.resolved(store.benchmark.window))
     check_rate(config.features.spec.window, store, "features.rate_hz")
     scenes = TrainingScenes.select(store, config.data)
-    run = Run(Path(out), config, scenes.describe())
+    run = Run(as_path(out), config, scenes.describe())
     trainer = _Trainer(run, scenes)
     with run.claim():
         trainer.train()

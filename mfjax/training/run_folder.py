@@ -21,7 +21,7 @@ from mfjax.config.schema import Config
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
-TARGET_FRAME = "origin at the target, +x along its heading, +y to its left"
+TARGET_FRAME = "x_ahead_y_left"
 _TRAINED_ON, _LOCK = "trained_on.txt", ".lock"
 _LIBRARIES = ("mfjax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy")
 _MAY_CHANGE = (
@@ -47,7 +47,7 @@ class Run:
 
     @classmethod
     def open(cls, path: files.StrPath) -> Self:
-        path = Path(path)
+        path = files.as_path(path)
         if not (path / MANIFEST).is_file():
             raise InputError(f"{path}: this is not a run. Name a folder that `mfjax train` wrote.")
         manifest = files.read_manifest(path / MANIFEST, FORMAT_VERSION)
@@ -76,7 +76,7 @@ class Run:
             f"{self.path}: another process is training this run. Stop it, or choose another folder."
         )
         with files.locked(self.path / _LOCK, busy):
-            if (self.path / MANIFEST).exists():
+            if (self.path / MANIFEST).exists() and self._has_results():
                 self._check_same_as(Run.open(self.path))
             yield
 
@@ -100,6 +100,13 @@ class Run:
         if not self.path.is_dir():
             return not self.path.exists()
         return all(path.name.startswith((_LOCK, f".{MANIFEST}.")) for path in self.path.iterdir())
+
+    def _has_results(self) -> bool:
+        """A start that failed before it logged or saved anything leaves nothing to protect."""
+        is_logged = any(path.stat().st_size for path in self.path.glob("metrics.jsonl"))
+        return is_logged or any(
+            any(self.path.glob(f"{name}/*")) for name in ("checkpoints", "best")
+        )
 
     def _check_same_as(self, stored: "Run") -> None:
         before, now = (flatten(run.config.to_dict()) for run in (stored, self))

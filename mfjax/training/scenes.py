@@ -23,9 +23,7 @@ class TrainingScenes:
         split = config.split or ("mini_train" if is_mini else "train")
         scenes = store.select(split, config.where)
         if split == "train" and _TUNING_SPLIT in store.splits:
-            tuning = store.select(_TUNING_SPLIT)
-            for condition in config.where:
-                tuning = tuning.matching(condition, may_be_empty=True)
+            tuning = store.select(_TUNING_SPLIT).matching(config.where, may_be_empty=True)
             if tuning:
                 return cls(scenes, tuning)
         return cls(*scenes.hold_out(config.holdout, _HOLDOUT_SEED))

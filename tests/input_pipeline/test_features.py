@@ -57,7 +57,7 @@ def test_rates_are_unknown_until_there_are_enough_poses(frame, known):
 def test_rates_use_the_true_times_and_wrap_the_heading():
     time_s = np.array([0, 0.5, 1.0, 1.4, 2.0])
     xy_m = [[(0, 0), (1, 0), (2, 0), (4, 0), (7.6, 0)]]  # 5 m/s, and then 6 m/s.
-    headings = [3.0, 3.0, 3.0, np.pi - 0.03, 0.03 - np.pi]
+    headings = [[3.0, 3.0, 3.0, np.pi - 0.03, 0.03 - np.pi]]
     target = batch_of(make_scene(xy_m, headings, time_s=time_s), STATES).inputs.target
     np.testing.assert_allclose(target.kinematics[0, -1], [6, 1 / 0.6, 0.1], rtol=1e-5)
 

@@ -15,7 +15,7 @@ LABELS = "label/test/scene-0001.txt"
 
 def read_all(format, path):
     source = open_source(format, path)
-    return {split: list(source.scenes(split)) for split in source.splits}
+    return {split: [job.load() for job in jobs] for split, jobs in source.splits.items()}
 
 
 def test_nuscenes_heading_agrees_with_motion_in_all_quadrants(generated_root):

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import shapely
@@ -27,11 +29,26 @@ def test_values_that_are_not_valid_may_be_anything():
         ({"ids": ["a", "a"]}, "same id twice"),
         ({"heading_rad": np.zeros(3)}, "heading_rad has shape"),
         ({"classes": [1, 99]}, "unknown class"),
+        ({"classes": ["car", "bus"]}, "unknown class"),
+        ({"targets": [("a", 4)]}, "pairs of whole numbers"),
     ],
 )
 def test_an_inconsistent_scene_is_refused(fields, message):
     with pytest.raises(InputError, match=message):
         make_scene([straight(5), straight(3)], **fields)
+
+
+def test_a_heading_or_size_for_each_agent_is_not_taken_for_each_frame():
+    tracks = make_scene([straight(1, frames=5)] * 5, heading_rad=np.arange(5)).tracks
+    tracks = dataclasses.replace(tracks, size_m=[(length, 2) for length in range(5)])
+    assert tracks.heading_rad[:, -1].tolist() == tracks.size_m[:, -1, 0].tolist() == [0, 1, 2, 3, 4]
+
+
+def test_a_polygon_without_holes_needs_no_list_around_it():
+    square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    assert Polygons.of([square]).rings[0].tolist() == Polygons.of([[square]]).rings[0].tolist()
+    with pytest.raises(InputError, match="list of polygons"):
+        Polygons.of(square)
 
 
 def test_the_future_is_masked_at_gaps_and_past_the_end():

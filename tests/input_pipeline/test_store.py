@@ -57,7 +57,9 @@ def test_scenes_are_selected_by_tag(simulated):
 
     assert numbers("layout=round*") == [3, 7]
     assert numbers("layout=curve|crossroads") == [0, 2, 4, 6, 8]
-    assert numbers(["layout=c*", "scene=*[0-4]"]) == numbers("layout=c*,scene=*[0-4]") == [0, 2, 4]
+    assert (
+        numbers(["layout=c*", "scene=*[0-4]"]) == numbers(["layout=c*,scene=*[0-4]"]) == [0, 2, 4]
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,14 +93,23 @@ def test_prepare_replaces_only_its_own_work_and_only_when_told(tmp_path):
     with pytest.raises(InputError, match="other prepared data"):
         prepare_few(out, seed=1)
     assert mfjax.inspect(out) == first
-    assert prepare_few(out, seed=1, overwrite=True).describe() != first
 
-    (out / "notes.txt").write_text("mine")
-    with pytest.raises(InputError, match=r"would delete notes\.txt"):
-        prepare_few(out, overwrite=True)
+    (out / "index/notes.txt").write_text("mine")
+    assert prepare_few(out, seed=1, overwrite=True).describe() != first
+    assert (out / "index/notes.txt").read_text() == "mine"
     with pytest.raises(InputError, match="is not prepared data"):
         prepare_few(tmp_path, overwrite=True)
     assert [path.name for path in tmp_path.iterdir()] == ["data"]
+
+
+def test_preparing_again_mends_the_data_even_in_the_working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    described = prepare_few(".").describe()
+    next(tmp_path.glob("*-val.array_record-*")).unlink()
+    with pytest.raises(InputError, match="records of val are missing"):
+        mfjax.inspect(".")
+    assert prepare_few(".").select("val")[0].id == "sim-0-00002"
+    assert mfjax.inspect(".") == described
 
 
 def test_a_failed_prepare_leaves_nothing(tmp_path):
@@ -144,6 +155,8 @@ def test_damaged_data_is_named(simulated, tmp_path, part):
     [({"format_version": 99}, "Upgrade mfjax"), ({"world_frame": "feet"}, "frame convention")],
 )
 def test_data_of_another_version_or_convention_is_refused(simulated, tmp_path, change, message):
-    (tmp_path / "mfjax.json").write_text(json.dumps(simulated.describe() | change))
+    (tmp_path / "mfjax.json").write_text(
+        json.dumps(json.loads((simulated.path / "mfjax.json").read_text()) | change)
+    )
     with pytest.raises(InputError, match=message):
         mfjax.Store(tmp_path)

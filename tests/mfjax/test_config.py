@@ -46,6 +46,7 @@ def test_overrides_are_read_by_type_and_win_over_the_size():
         ("train.step=5", r"unknown key 'train\.step'\. Did you mean 'train\.steps'"),
         ("trian.steps=5", r"unknown key 'trian\.steps'\. Did you mean 'train\.steps'"),
         ("batch_size=5", r"Did you mean 'train\.batch_size'"),
+        ("train.learning_rate=1", r"Did you mean 'optimizer\.learning_rate'"),
         ("model.decoder.degre=5", r"Did you mean 'model\.decoder\.degree'"),
         ("train.steps=1.5", r"train\.steps must be a whole number"),
         ("train.steps=0", "train: steps must be above 0"),
@@ -64,10 +65,13 @@ def test_a_wrong_override_is_explained(override, message):
 
 def test_a_users_preset_is_read_as_people_save_it(tmp_path):
     path = tmp_path / "mine.yaml"
-    text = "model:\r\n  name: stse\t\r\noptimizer.learning_rate: 3e-4\r\nsmall:\r\n  seed: 4\r\n"
+    text = "model:\r\n  name: stse\t\r\noptimizer.learning_rate: 3e-4\r\nsmall:\r\n  seed: 010\r\n"
     path.write_bytes(text.encode("utf-16"))
     assert (load_config(path).optimizer.learning_rate, load_config(path).seed) == (3e-4, 0)
-    assert load_config(path, ["size=small"]).seed == 4
+    assert load_config(path, ["size=small"]).seed == 10
+    path.write_text("model: {name: stse}")
+    with pytest.raises(InputError, match="no `small` group"):
+        load_config(path, ["size=small"])
 
 
 @pytest.mark.parametrize(
@@ -77,6 +81,8 @@ def test_a_users_preset_is_read_as_people_save_it(tmp_path):
         ("model: {name: stse}\nseed: 1\nseed: 2", r"mine\.yaml:3: seed is set twice"),
         ("model:\n\tname: stse", r"mine\.yaml:2: .*indent it with spaces"),
         ("a: &a [1]\nb: *a", r"mine\.yaml:2: aliases"),
+        ("train.steps: 5\ntrain: {steps: 6}", r"mine\.yaml: train\.steps is set twice"),
+        ("model: {name: stse}\nsmall: {}\nsize: tiny", "unknown size"),
         ("seed: 1", r"model\.name is not set"),
         ("", "a YAML mapping"),
     ],

@@ -63,7 +63,7 @@ def test_scoring_a_models_file_gives_its_evaluation(tiny_run, simulated, tmp_pat
     options = {"data": simulated.path, "split": "train", "where": "layout=roundabout"}
     scored = mfjax.score(mfjax.predict(tiny_run, out=tmp_path / "f.csv", **options), **options)
     evaluated = mfjax.evaluate(tiny_run, **options)
-    assert scored["fingerprint"] == evaluated["fingerprint"]
+    assert scored["targets_fingerprint"] == evaluated["targets_fingerprint"]
     np.testing.assert_allclose(metrics_of(scored), metrics_of(evaluated), rtol=1e-6)
 
 
@@ -83,12 +83,13 @@ def test_modes_go_by_rank_else_probability_else_number(two_cars, tmp_path, colum
     assert score_rows(two_cars, tmp_path, [header, *rows])["min_ade_1"] == first_m
 
 
-def test_targets_may_differ_in_modes_and_ids_may_be_floats(two_cars, tmp_path):
+def test_targets_may_differ_in_modes_and_ids_may_be_floats(two_cars, tmp_path, caplog):
     rows = [
         [{"3": "3.0"}.get(cell, cell) for cell in row] for row in rows_for(two_cars, [[4, 1], [6]])
     ]
     result = score_rows(two_cars, tmp_path, rows)
     assert (result["min_ade_1"], result["min_ade_5"], result["modes"]) == (5, 3.5, 2)
+    assert "from 1 to 2 modes" in caplog.text
 
 
 def changed(row, column, value):
@@ -103,9 +104,10 @@ def changed(row, column, value):
     ("damage", "message"),
     [
         (lambda rows: rows[:13], "lacks 1 of the 2 targets of val.*frame 4, track 3"),
-        (lambda rows: rows[:-1], r"f\.csv:14: this mode has 11 of its 12 steps"),
+        (lambda rows: rows[:-1], r"f\.csv:14: mode 0 of track 3 has 11 of its 12 steps"),
         (lambda rows: [*rows, rows[3]], r"f\.csv:26: .*given twice"),
         (lambda rows: rows[:1], "no forecasts"),
+        (lambda rows: rows[:7], "horizon is 6 steps"),
         (changed(1, 4, 0), r"f\.csv:2: step is 0.*from 1 to 12"),
         (changed(5, 5, "nan"), r"f\.csv:6: x is 'nan'"),
         (changed(5, 6, 1e300), r"f\.csv:6: y is '1e\+300'"),
@@ -157,6 +159,8 @@ def test_predict_replaces_only_forecasts_and_only_with_a_whole_file(simulated, t
     mfjax.predict(out=tmp_path / "f.csv", **options)
     before = mfjax.predict(out=tmp_path / "f.csv", **options).read_bytes()
     with pytest.raises(InputError, match="no nuScenes sample tokens"):
+        mfjax.predict(out=tmp_path / "f.json", **options)
+    with pytest.raises(InputError, match="not a forecast file of the format nuscenes"):
         mfjax.predict(out=tmp_path / "f.csv", format="nuscenes", **options)
     assert (tmp_path / "f.csv").read_bytes() == before
     assert sorted(path.name for path in tmp_path.iterdir()) == ["f.csv", "tracks.csv"]

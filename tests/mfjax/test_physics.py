@@ -20,7 +20,7 @@ def test_constant_velocity_continues_a_straight_track_far_from_the_origin(headin
 
 def test_the_four_paths_match_hand_computed_steps():
     # 4 m/s, then 6 m/s: 4 m/s^2. A quarter turn in the last step: pi rad/s.
-    scene = make_scene([[(0, -9), (0, -7), (0, -5), (0, -3), (0, 0)]], [0, 0, 0, 0, np.pi / 2])
+    scene = make_scene([[(0, -9), (0, -7), (0, -5), (0, -3), (0, 0)]], [[0, 0, 0, 0, np.pi / 2]])
     target = batch_of(scene, FeatureSpec(window=NUSCENES.window)).inputs.target
     expected = [
         [(3.5, 0), (8, 0), (13.5, 0)],

@@ -136,6 +136,15 @@ def test_no_other_run_or_folder_is_overwritten(tiny_run, simulated, tmp_path):
     assert (snapshot(tiny_run), snapshot(other.path)) == before
 
 
+def test_a_start_that_failed_does_not_hold_the_folder(tiny_run, simulated, tmp_path):
+    donor = shutil.copytree(tiny_run, tmp_path / "donor", ignore=shutil.ignore_patterns("[0-9]*"))
+    with pytest.raises(InputError, match="no checkpoint yet"):
+        train(simulated, tmp_path / "run", f"train.init_from={donor}")
+    assert logged(train(simulated, tmp_path / "run"), "train", "loss") == logged(
+        tiny_run, "train", "loss"
+    )
+
+
 def test_a_loss_that_turns_nan_stops_the_run_and_is_not_saved(simulated, tmp_path):
     with pytest.raises(InputError, match=r"NaN or infinite at step 2\..*learning_rate"):
         train(simulated, tmp_path, "optimizer.learning_rate=1e30", "optimizer.schedule=constant")

@@ -1,4 +1,4 @@
-"""The nuScenes tables, streamed into compact arrays: as Python objects, trainval fills 10 GB."""
+"""The nuScenes tables, streamed into compact arrays, since trainval has millions of records."""
 
 import array
 import codecs
