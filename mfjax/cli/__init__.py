@@ -19,8 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _logging_to_stderr():
             result = getattr(mfjax, "list_available" if command == "list" else command)(**options)
-        print(json.dumps(result, indent=2) if as_json else printing.describe(command, result))
-        sys.stdout.flush()
+        if _speaks_for_the_job():
+            text = json.dumps(result, indent=2) if as_json else printing.describe(command, result)
+            print(text, flush=True)
     except BrokenPipeError:  # The reader, such as `head`, has all it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except InputError as error:
@@ -28,8 +29,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error}. Check the path, its permissions and the free disk space.")
     except KeyboardInterrupt:
-        return _fail("interrupted. Run the same command again to go on.", status=130)
+        return _fail("interrupted.", status=130)
     return 0
+
+
+def _speaks_for_the_job() -> bool:
+    jax = sys.modules.get("jax")  # A command that never imported it has no other hosts.
+    return not (jax and jax.distributed.is_initialized() and jax.process_index())
 
 
 def _fail(message: str, status: int = 1) -> int:

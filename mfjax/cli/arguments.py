@@ -8,6 +8,7 @@ from typing import Any
 from input_pipeline.readers import FORMATS
 
 _MODEL_HELP = "a run folder, or a model that `mfjax list` names"
+_PRESET_HELP = "a preset's name, or a YAML file"
 _DATA_HELP = "a folder written by `mfjax prepare`"
 
 
@@ -37,6 +38,7 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     _evaluate(add("evaluate", "score a model on a split"))
     _predict(add("predict", "write a model's forecasts to a file"))
     _score(add("score", "score a file of forecasts"))
+    _plan(add("plan", "compile the train step for a TPU slice, with no TPU, and report its needs"))
 
     if not argv or argv[0] not in group.choices:
         parser.parse_args(argv or ["--help"])
@@ -68,7 +70,7 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("preset", metavar="PRESET", help="a preset's name, or a YAML file")
+    parser.add_argument("preset", metavar="PRESET", help=_PRESET_HELP)
     parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
     parser.add_argument("--out", metavar="RUN", required=True, help="the run folder")
     _distributed(parser)
@@ -101,6 +103,13 @@ def _score(parser: argparse.ArgumentParser) -> None:
         help="have the nuScenes devkit score it; DATA may then be the native folder",
     )
     _json(parser)
+
+
+def _plan(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("preset", metavar="PRESET", help=_PRESET_HELP)
+    parser.add_argument("--topology", metavar="SLICE", required=True, help="such as v5e-256")
+    _json(parser)
+    _overrides(parser)
 
 
 def _scenes(parser: argparse.ArgumentParser, required: bool = True) -> None:

@@ -25,6 +25,10 @@ def describe(command: str, result: Any) -> str:
             return f"The run is in {result}. Score it with `mfjax evaluate`."
         case "predict":
             return f"Wrote {result}"
+        case "plan":
+            from mfjax.planning import text
+
+            return text.describe(result)
         case "demo":
             return _results(result, brief=True)
         case _:

@@ -28,7 +28,9 @@ def join(detect: bool = False) -> None:
         return
     try:
         jax.distributed.initialize(
-            heartbeat_timeout_seconds=HEARTBEAT_TIMEOUT_S, **(_named_job() if is_named else {})
+            heartbeat_timeout_seconds=HEARTBEAT_TIMEOUT_S,
+            shutdown_timeout_seconds=2 * HEARTBEAT_TIMEOUT_S,
+            **(_named_job() if is_named else {}),
         )
     except InputError:
         raise
