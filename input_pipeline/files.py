@@ -6,9 +6,12 @@ import fcntl
 import json
 import logging
 import os
+import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from input_pipeline.errors import InputError
 
@@ -17,6 +20,7 @@ logger = logging.getLogger(__name__)
 StrPath = str | os.PathLike[str]
 MAX_TEXT_BYTES = 2 * 2**30
 
+_URL = re.compile(r"[a-z][a-z0-9+.-]+://|gs:/", re.IGNORECASE)  # pathlib makes gs:/ of gs://.
 _ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b")  # Zip, which .xlsx is too, and gzip.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
@@ -28,7 +32,19 @@ _BYTE_ORDER_MARKS = (
 
 
 def as_path(path: StrPath) -> Path:
+    """Returns a local path, or for a `gs://` URL an `epath.Path`, which has the same methods."""
+    text = os.fspath(path)
+    if is_cloud(text):
+        from input_pipeline.cloud import objects
+
+        return cast(Path, objects.connect(text))
+    if _URL.match(text):
+        raise InputError(f"{text}: name a local path, or write gs://BUCKET/NAME as a string.")
     return Path(path).expanduser()
+
+
+def is_cloud(path: StrPath) -> bool:
+    return os.fspath(path).startswith("gs://")
 
 
 def absolute(path: StrPath) -> Path:
@@ -36,14 +52,36 @@ def absolute(path: StrPath) -> Path:
 
 
 def move_folder(source: StrPath, destination: StrPath) -> None:
-    as_path(source).rename(as_path(destination))
+    if is_cloud(source):
+        from input_pipeline.cloud import objects
+
+        objects.move_folder(as_path(source), as_path(destination))
+    else:
+        as_path(source).rename(as_path(destination))
+
+
+def move_file(source: Path, destination: Path) -> None:
+    """Moves a local file, and makes the folder that it goes into."""
+    if is_cloud(destination):
+        from input_pipeline.cloud import objects
+
+        objects.upload(source, destination)
+        source.unlink()
+    else:
+        destination.parent.mkdir(exist_ok=True)
+        shutil.move(source, destination)
+
+
+def size_bytes(path: Path) -> int:
+    status: Any = path.stat()
+    return status.length if is_cloud(path) else status.st_size
 
 
 def read_text(path: Path) -> str:
     """Returns a file's text, in any Unicode encoding or Windows-1252, with `\\n` line ends."""
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path.")
-    if path.stat().st_size > MAX_TEXT_BYTES:
+    if size_bytes(path) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: text files over {MAX_TEXT_BYTES >> 30} GiB are not read.")
     raw = path.read_bytes()
     if raw.startswith(_ARCHIVE_MARKS):
@@ -105,6 +143,12 @@ def write_json(path: Path, content: Any) -> None:
 @contextlib.contextmanager
 def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
     """Opens a UTF-8 or binary file that takes the place of `path` only once it is whole."""
+    if is_cloud(path):
+        with tempfile.TemporaryDirectory() as folder:
+            with replacing(local := Path(folder, path.name), binary) as file:
+                yield file
+            move_file(local, path)
+        return
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
@@ -122,10 +166,18 @@ def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
         partial.unlink(missing_ok=True)
 
 
+def locked(path: Path, refusal: str) -> contextlib.AbstractContextManager[None]:
+    """Holds a lock on a folder, or on a file that it makes. The lock dies with its process."""
+    if is_cloud(path):
+        from input_pipeline.cloud.lease import leased
+
+        return leased(path, refusal)
+    return _flocked(path, refusal)
+
+
 @contextlib.contextmanager
-def locked(path: Path, refusal: str) -> Iterator[None]:
-    """Holds a lock on an existing file or folder. The lock dies with its process."""
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+def _flocked(path: Path, refusal: str) -> Iterator[None]:
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR | os.O_CREAT, 0o666)
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

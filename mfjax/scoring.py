@@ -6,7 +6,7 @@ from typing import Any
 
 from input_pipeline.benchmark import NUSCENES
 from input_pipeline.errors import InputError, unknown_name
-from input_pipeline.files import StrPath, as_path
+from input_pipeline.files import StrPath, as_path, is_cloud
 from input_pipeline.readers.nuscenes import find_versions
 from input_pipeline.readers.nuscenes.splits import SPLITS_OF_VERSION
 from input_pipeline.store.reader import Selection, Store, Where
@@ -30,7 +30,7 @@ def score(
         official: Whether the nuScenes devkit does the scoring.
     """
     file, data = as_path(file), as_path(data)
-    if official and (versions := find_versions(data)):
+    if official and not is_cloud(data) and (versions := find_versions(data)):
         return _score_on_native(file, data, versions, split, where)
     store = Store(data)
     root = _native_root(store) if official else None

@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -32,20 +33,36 @@ def check_destination(out: Path, format: str | None, overwrite: bool) -> None:
         )
 
 
+def staging(out: Path, overwrite: bool) -> contextlib.AbstractContextManager[Path]:
+    """Yields an empty local folder to fill, whose contents then become those of `out`."""
+    return (_staging_for_upload if files.is_cloud(out) else _staging_in_place)(out, overwrite)
+
+
 @contextlib.contextmanager
-def staging(out: Path, overwrite: bool) -> Iterator[Path]:
-    """Yields an empty hidden folder to fill, whose contents then become those of `out`."""
+def _staging_for_upload(out: Path, overwrite: bool) -> Iterator[Path]:
+    with files.locked(out / _PARTIAL / "lock", _busy(out)), tempfile.TemporaryDirectory() as name:
+        yield (stage := Path(name))
+        # It outlasts an upload that fails, and tells the next one that what it finds is ours.
+        marker = out / _PARTIAL / "uploading"
+        _check_replaceable(stage, out, overwrite)
+        files.write_json(marker, {})
+        _move_into(stage, out, overwrite)
+        marker.unlink()
+
+
+@contextlib.contextmanager
+def _staging_in_place(out: Path, overwrite: bool) -> Iterator[Path]:
     # A folder that exists may be a mount point or the working directory, so it must stay.
     scratch = out / _PARTIAL if out.exists() else out.with_name(f".{out.name}{_PARTIAL}")
     scratch.mkdir(parents=True, exist_ok=True)
-    busy = f"{out}: another process is writing it. Wait, or choose another folder."
-    with files.locked(scratch, busy):
+    with files.locked(scratch, _busy(out)):
         stage = scratch.resolve() / "new"
         try:
             shutil.rmtree(stage, ignore_errors=True)
             stage.mkdir()
             yield stage
             if out.exists():
+                _check_replaceable(stage, out, overwrite)
                 _move_into(stage, out, overwrite)
             else:
                 stage.rename(out)
@@ -53,23 +70,30 @@ def staging(out: Path, overwrite: bool) -> Iterator[Path]:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _move_into(stage: Path, out: Path, overwrite: bool) -> None:
+def _check_replaceable(stage: Path, out: Path, overwrite: bool) -> None:
     new = Store(stage)
     check_destination(out, new.format, overwrite)
     if overwrite or not (out / MANIFEST).exists():
+        return
+    if Store(out).describe()["fingerprint"] != new.describe()["fingerprint"]:
+        raise _holds_other_data(out)
+
+
+def _move_into(stage: Path, out: Path, overwrite: bool) -> None:
+    if overwrite or not (out / MANIFEST).exists():
         for path in _our_files(out):
             path.unlink()
-    elif Store(out).describe()["fingerprint"] != new.describe()["fingerprint"]:
-        raise _holds_other_data(out)
     # The same data is moved in too, which mends any damage to it.
     for path in reversed(_our_files(stage)):
-        destination = out / path.relative_to(stage)
-        destination.parent.mkdir(exist_ok=True)
-        shutil.move(path, destination)
+        files.move_file(path, out / path.relative_to(stage))
 
 
 def _our_files(folder: Path) -> list[Path]:
     return [path for pattern in _OUR_FILES for path in folder.glob(pattern)]
+
+
+def _busy(out: Path) -> str:
+    return f"{out}: another process is writing it. Wait, or choose another folder."
 
 
 def _holds_other_data(out: Path) -> InputError:

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
@@ -32,8 +31,7 @@ def map_path(folder: Path, name: str) -> Path:
 
 
 def import_tfds() -> ModuleType:
-    """Imports TFDS, which is slow to load, and keeps it from calling Google Cloud."""
-    os.environ.setdefault("NO_GCE_CHECK", "true")
+    """Imports TFDS, which is slow to load, and keeps it from calling its own public bucket."""
     import tensorflow_datasets
     from tensorflow_datasets.core.utils import gcs_utils
 

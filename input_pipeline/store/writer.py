@@ -46,6 +46,8 @@ def prepare(
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}.")
+    if source is not None and files.is_cloud(source):
+        raise InputError(f"{source}: a SOURCE must be a local folder. Copy it here, or mount it.")
     path, out = None if source is None else files.as_path(source), files.as_path(out)
     origin = {"format": format, "source": str(path.resolve()) if path else None}
     check_destination(out, format, overwrite)

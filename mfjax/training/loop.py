@@ -67,6 +67,8 @@ class Loop:
                     with meter.paused():
                         shown[SELECTION_METRIC] = self._tune(step, state)
                 if saving:
+                    if self.log:
+                        self.log.flush()
                     self.checkpoints.save(step, state)
                 if stopping:
                     break

@@ -75,8 +75,8 @@ class Run:
             raise InputError(
                 f"{self.path}: it exists and is not a run. Choose a new or empty folder."
             )
-        self.path.mkdir(parents=True, exist_ok=True)
-        (self.path / _LOCK).touch()
+        if not files.is_cloud(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
         busy = (
             f"{self.path}: another process is training this run. Stop it, or choose another folder."
         )
@@ -108,7 +108,7 @@ class Run:
 
     def _has_results(self) -> bool:
         """A start that failed before it logged or saved anything leaves nothing to protect."""
-        is_logged = any(path.stat().st_size for path in self.path.glob("metrics.jsonl"))
+        is_logged = any(files.size_bytes(path) for path in self.path.glob("metrics.jsonl"))
         return is_logged or any(
             any(self.path.glob(f"{name}/*")) for name in ("checkpoints", "best")
         )
