@@ -1,51 +1,18 @@
 import json
 import shutil
-import subprocess
-import sys
-import time
 
 import jax
-import numpy as np
 import pytest
 
 import mfjax
 from input_pipeline import loader
 from input_pipeline.errors import InputError
 from mfjax.config.schema import DataConfig
-from mfjax.metrics.summary import summarise
+from mfjax.serving.measuring import measure
 from mfjax.training import checkpoints, loop
-from mfjax.training.run_folder import Run
 from mfjax.training.scenes import TrainingScenes
-from tests.helpers import TINY, assert_identical, run_python, write_agentformer
-
-
-def train(store, out, *overrides):
-    return mfjax.train("stse", data=store.path, out=out, overrides=[*TINY, *overrides])
-
-
-def command(store, out, *overrides):
-    return ["-m", "mfjax", "train", "stse", "--data", store.path, "--out", out, *TINY, *overrides]
-
-
-def logged(run, phase, key):
-    lines = map(json.loads, (run / "metrics.jsonl").read_text().splitlines())
-    return [(line["step"], line[key]) for line in lines if line["phase"] == phase]
-
-
-def last_weights(run, scratch):
-    shutil.copytree(run / "checkpoints", scratch / "checkpoints")
-    return checkpoints.load_variables(scratch)
-
-
-def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def assert_same_run(run, other, scratch):
-    assert logged(run, "train", "loss") == logged(other, "train", "loss")
-    assert logged(run, "tuning", "min_ade_5") == logged(other, "tuning", "min_ade_5")
-    assert_identical(checkpoints.load_variables(run), checkpoints.load_variables(other))
-    assert_identical(last_weights(run, scratch / "a"), last_weights(other, scratch / "b"))
+from tests.helpers import assert_identical, write_agentformer
+from tests.runs import assert_same_weights, logged, snapshot, train
 
 
 def test_a_run_describes_itself(tiny_run, simulated):
@@ -68,7 +35,7 @@ def test_a_run_describes_itself(tiny_run, simulated):
 
 def test_the_model_of_a_run_is_its_best_checkpoint(simulated, tmp_path, monkeypatch):
     scores = iter([3.0, 1.0, 2.0])
-    monkeypatch.setattr(loop, "summarise", lambda f: summarise(f) | {"min_ade_5": next(scores)})
+    monkeypatch.setattr(loop, "measure", lambda *args: measure(*args) | {"min_ade_5": next(scores)})
     run = train(simulated, tmp_path)
     first, second, third = (error for _, error in logged(run, "tuning", "min_fde_1"))
     found = mfjax.evaluate(run, data=simulated.path, split="train_val")["min_fde_1"]
@@ -89,25 +56,8 @@ def test_an_interrupted_run_resumes_exactly(tiny_run, simulated, tmp_path, monke
         patch.setattr(loader.TrainingBatches, "__call__", failing)
         train(simulated, tmp_path / "run")
     assert checkpoints.latest_step(tmp_path / "run") == stop_at // 4 * 4
-    assert_same_run(train(simulated, tmp_path / "run"), tiny_run, tmp_path)
-
-
-def test_a_run_killed_while_saving_resumes_exactly(tiny_run, simulated, tmp_path):
-    run = tmp_path / "run"
-    with subprocess.Popen([sys.executable, *command(simulated, run)]) as process:
-        try:
-            while not (run / "metrics.jsonl").exists():
-                assert process.poll() is None
-                time.sleep(0.01)
-            config = Run.open(run)
-            with pytest.raises(InputError, match="another process is training"), config.claim():
-                pass
-            while not list(run.glob("checkpoints/8*")):
-                assert process.poll() is None
-                time.sleep(0.002)
-        finally:
-            process.kill()
-    assert_same_run(train(simulated, run), tiny_run, tmp_path)
+    assert_same_weights(train(simulated, tmp_path / "run"), tiny_run, tmp_path)
+    assert logged(tmp_path / "run", "train", "loss") == logged(tiny_run, "train", "loss")
 
 
 def test_a_finished_run_is_left_alone_and_can_be_extended(tiny_run, simulated, tmp_path):
@@ -181,20 +131,3 @@ def test_evaluating_on_training_scenes_warns(tiny_run, simulated, caplog):
     assert "trained on" not in caplog.text
     mfjax.evaluate(tiny_run, data=simulated.path, split="train", where="layout=curve")
     assert "trained on 3 of these 3 scenes" in caplog.text
-
-
-def test_a_damaged_checkpoint_is_named(tiny_run, tmp_path):
-    run = shutil.copytree(tiny_run, tmp_path / "run")
-    for path in snapshot(run / "best"):
-        path.write_bytes(path.read_bytes()[:10])
-    with pytest.raises(InputError, match=r"best/\d+: this checkpoint is damaged"):
-        mfjax.load(run)
-
-
-def test_eight_devices_train_as_one_does_and_one_opens_the_run(tiny_run, simulated, tmp_path):
-    run_python(*command(simulated, tmp_path), JAX_NUM_CPU_DEVICES="8")
-    np.testing.assert_allclose(
-        logged(tmp_path, "train", "loss"), logged(tiny_run, "train", "loss"), rtol=1e-3
-    )
-    errors = [mfjax.evaluate(run, data=simulated.path, split="val") for run in (tmp_path, tiny_run)]
-    assert errors[0]["min_ade_10"] == pytest.approx(errors[1]["min_ade_10"], rel=1e-3)
