@@ -1,0 +1,81 @@
+#!/usr/bin/env bash
+# What tpu.sh runs on each worker, in the folder that it copied there.
+#
+#   tpu_worker.sh install
+#   tpu_worker.sh run ATTEMPT [NAME=VALUE ...] COMMAND ...
+#   tpu_worker.sh stop ATTEMPT SECONDS
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")"
+
+# Set apart from 1 and 255, with which gcloud reports its own failures.
+readonly REFUSED=64 STOPPED=75
+
+install() {
+  local wheels=(./*.whl)
+  # The VM's own Python may be too old, so uv provides one.
+  python3 -m pip install --quiet --upgrade --target tools uv
+  tools/bin/uv venv --quiet --allow-existing --python 3.11 venv
+  tools/bin/uv pip install --quiet --python venv/bin/python --constraint requirements.lock \
+    "${wheels[0]}[tpu]"
+}
+
+supervise() {
+  local status=0
+  trap '' HUP
+  env PYTHONUNBUFFERED=1 "$@" &
+  echo $! >"$attempt/pid"
+  wait $! || status=$?
+  echo "$status" >"$attempt/status"
+}
+
+# A process number from before a reboot is somebody else's.
+is_running() {
+  [[ ! -s $attempt/status && -s $attempt/supervisor ]] &&
+    ps -ww -o args= -p "$(<"$attempt/supervisor")" | grep -q tpu_worker.sh
+}
+
+# The command outlives a dropped connection. gcloud then calls again, which must not start another.
+run() {
+  local lines=20
+  if mkdir "$attempt" 2>/dev/null; then
+    : >"$attempt/log"
+    supervise "$@" </dev/null >>"$attempt/log" 2>&1 &
+    echo $! >"$attempt/supervisor"
+    lines=+1
+  fi
+  if [[ $lines == +1 ]] || is_running; then
+    tail -n "$lines" -f -s 0.1 --pid="$(<"$attempt/supervisor")" "$attempt/log"
+  else
+    tail -n "$lines" "$attempt/log"
+  fi
+  case $(cat "$attempt/status" 2>/dev/null) in
+    0) exit 0 ;;
+    1 | 2 | 126 | 127) exit "$REFUSED" ;;
+    *) exit "$STOPPED" ;;
+  esac
+}
+
+stop() {
+  local deadline=$((SECONDS + $1))
+  mkdir -p "$attempt" && touch "$attempt/log" # So that a `run` still on its way starts nothing.
+  is_running || return 0
+  kill -TERM "$(<"$attempt/pid")" || true
+  while is_running; do
+    if [[ $SECONDS -gt $deadline ]]; then
+      kill -KILL "$(<"$attempt/pid")"
+      return 1
+    fi
+    sleep 0.1
+  done
+}
+
+attempt=attempt-${2-}
+case ${1-} in
+  install) install ;;
+  run) run "${@:3}" ;;
+  stop) stop "$3" ;;
+  *)
+    echo "This is a part of launch/tpu.sh. Run that instead." >&2
+    exit 2
+    ;;
+esac

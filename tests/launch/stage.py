@@ -1,0 +1,90 @@
+"""Runs the launchers where every program that they call is a stand-in."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+PROGRAMS = ("docker", "gcloud", "kubectl", "mfjax", "python3", "sbatch", "scontrol", "srun")
+TRAIN = ("train", "stse", "--data", "gs://b/data", "--out", "gs://b/run")
+HOSTILE_NAME = 'it\'s a "name" $(touch ran) `touch ran` $HOME; a&b \\ #: {x}\nEND\n'
+HOSTILE = (
+    *(HOSTILE_NAME, "", " ", "*", "~", "'", "\\", "\\n", "$$", "$(PATH)", "%s", "--", "--help"),
+    *("- a: [b]", "null", "1e3", "*x", "!x", "\r\n\t\x1b\x7f", "é 道 \x85\x9f\u2028\u2029"),
+    "\n#SBATCH --nodes=9\n",
+)
+
+
+class Stage:
+    def __init__(self, path):
+        self.path = path
+        self._processes = []
+        for name in ("answers", "bin", "tmp", "worker"):
+            (path / name).mkdir()
+        for name in PROGRAMS:
+            (path / "bin" / name).symlink_to(Path(__file__).with_name("stand_in.sh"))
+
+    def answer(self, what, *outcomes):
+        (self.path / "answers" / what).write_text(" ".join(map(str, outcomes)) + "\n")
+
+    def start(self, program, *arguments, **variables):
+        """Starts a script of launch/, or an absolute path, in a process group of its own."""
+        variables |= {
+            "PATH": f"{self.path / 'bin'}{os.pathsep}{os.defpath}",
+            "STAGE": str(self.path),
+            "HOME": str(self.path),
+            "TMPDIR": str(self.path / "tmp"),
+            "LC_ALL": "C.UTF-8",
+        }
+        process = subprocess.Popen(
+            [ROOT / "launch" / program, *arguments],
+            cwd=self.path,
+            env=variables,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+            # Tests run in the background inherit an ignored SIGINT, which bash cannot trap.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        self._processes.append(process)
+        return process
+
+    def finish(self, process):
+        """Returns the status, output and error text."""
+        output, errors = process.communicate(timeout=20)
+        assert not list(self.path.rglob("ran")), "An argument was run as a command."
+        return process.returncode, output.decode(), errors.decode()
+
+    def run(self, program, *arguments, **variables):
+        return self.finish(self.start(program, *arguments, **variables))
+
+    def wait_for(self, *names):
+        deadline = time.monotonic() + 10
+        while not all((self.path / name).exists() for name in names):
+            assert time.monotonic() < deadline, names
+            time.sleep(0.01)
+
+    def calls(self, *start):
+        """Returns the rest of each recorded command that starts with these words."""
+        file = self.path / "calls"
+        words = iter(file.read_bytes().decode().split("\0")[:-1] if file.exists() else ())
+        commands = [tuple(next(words) for _ in range(int(count) + 1)) for count in words]
+        return [each[len(start) :] for each in commands if each[: len(start)] == start]
+
+    def environment(self, index=0):
+        entries = (self.path / f"environment-{index}").read_bytes().decode().split("\0")[:-1]
+        return dict(entry.split("=", 1) for entry in entries)
+
+    def saved(self):
+        return sorted(int(path.name[-1]) for path in self.path.glob("saved-*"))
+
+    def close(self):
+        for process in self._processes:
+            if process.returncode is None:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.communicate()
