@@ -94,7 +94,13 @@ class Program:
 
     def initial_state(self) -> TrainState:
         """Each device makes its own shards: the whole state is never in one place."""
-        return jax.jit(self.learner.initial_state, out_shardings=self.state_shardings)()
+        # It runs once, and on a CPU optimising it takes far longer than running it.
+        is_cpu = self.mesh.devices.flat[0].platform == "cpu"
+        return jax.jit(
+            self.learner.initial_state,
+            out_shardings=self.state_shardings,
+            compiler_options={"xla_backend_optimization_level": 0} if is_cpu else None,
+        )()
 
     def on_device(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """Turns this host's `own_rows` into global batches, copying ahead of their use."""
