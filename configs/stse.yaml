@@ -37,4 +37,4 @@ small:
   data: {mirror: true}
   loss: {error: distance, history: 0.2}
   optimizer: {schedule: cosine, learning_rate: 3.0e-3, floor: 0, weight_decay: 0.05, clip_norm: 5}
-  train: {steps: 12000, batch_size: 64, evaluate_every: 2000}
+  train: {steps: 8000, batch_size: 64, evaluate_every: 2000}

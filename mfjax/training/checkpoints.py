@@ -134,7 +134,7 @@ def _save(manager: ocp.CheckpointManager, step: int, items: dict[str, Any], **no
 def _checksum(tree: Any) -> Any:
     """Sums the bits of 32-bit arrays modulo 2^32, which no sharding or order can change."""
     leaves = jax.tree.leaves(tree)
-    stack = np.stack if isinstance(leaves[0], np.ndarray) else jnp.stack
+    stack: Any = np.stack if isinstance(leaves[0], np.ndarray) else jnp.stack
     return stack([x.view(np.uint32).sum(dtype=np.uint32) for x in leaves]).sum(dtype=np.uint32)
 
 

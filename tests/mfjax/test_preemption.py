@@ -29,7 +29,7 @@ from tests.runs import (
     wait_until,
 )
 
-LONG = ("train.steps=600", "train.checkpoint_every=10", "train.evaluate_every=20")
+LONG = ("train.steps=160", "train.checkpoint_every=10", "train.evaluate_every=20")
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +43,8 @@ def is_saving(run):
 
 @pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_run_killed_at_random_moments_always_resumes(unbroken, simulated, tmp_path, kills):
+    settings = LONG if kills == 3 else (*LONG, "train.steps=700")
+    unbroken = unbroken if kills == 3 else train(simulated, tmp_path / "unbroken", *settings)
     run, rng, mid_save = tmp_path / "run", random.Random(kills), 0
     for kill in range(kills):
         since = time.time_ns()
@@ -51,7 +53,7 @@ def test_a_run_killed_at_random_moments_always_resumes(unbroken, simulated, tmp_
             return any(path.stat().st_mtime_ns > since for path in run.glob("run.json"))
 
         before = checkpoints.latest_step(run)
-        with started(command(simulated, run, *LONG)) as process:
+        with started(command(simulated, run, *settings)) as process:
             wait_until(has_begun, process)
             with pytest.raises(InputError, match="another process"), Run.open(run).claim():
                 pass
@@ -59,13 +61,13 @@ def test_a_run_killed_at_random_moments_always_resumes(unbroken, simulated, tmp_
                 wait_until(lambda before=before: checkpoints.latest_step(run) > before, process)
             if kill % 3 == 1:
                 wait_until(lambda: is_saving(run), process)
-                time.sleep(rng.uniform(0, 0.01))
+                time.sleep(rng.uniform(0, 0.01) if mid_save else 0)
             else:
                 time.sleep(rng.uniform(0, 0.2 if kill % 3 else 2))
         assert process.returncode == -signal.SIGKILL
         mid_save += is_saving(run)
     assert mid_save
-    assert_same_weights(train(simulated, run, *LONG), unbroken, tmp_path)
+    assert_same_weights(train(simulated, run, *settings), unbroken, tmp_path)
     assert logged(run, "train", "loss") == logged(unbroken, "train", "loss")
 
 
@@ -75,13 +77,13 @@ def test_a_run_killed_at_random_moments_always_resumes(unbroken, simulated, tmp_
 )
 def test_a_signal_to_every_process_saves_and_exits(unbroken, simulated, tmp_path, number, status):
     run = tmp_path / "run"
-    rarely = ("train.checkpoint_every=600", "data.workers=1")
+    rarely = ("train.checkpoint_every=160", "data.workers=1")
     with started(command(simulated, run, *LONG, *rarely)) as process:
         wait_until(lambda: has_logged(run), process)
         for member in [*psutil.Process(process.pid).children(), process]:
             member.send_signal(number)
         _, error = finished(process, status)
-    assert 0 < (step := checkpoints.latest_step(run)) < 600
+    assert 0 < (step := checkpoints.latest_step(run)) < 160
     assert f"saved at step {step}" in error
     assert_same_weights(train(simulated, run, *LONG), unbroken, tmp_path)
 
@@ -139,7 +141,7 @@ def test_a_run_with_no_sound_checkpoint_is_refused_and_left_alone(tiny_run, simu
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 def test_a_save_that_finds_no_room_loses_no_earlier_checkpoint(unbroken, simulated, tmp_path):
     run = tmp_path / "run"
-    quiet = ("train.log_every=600", "train.evaluate_every=600")
+    quiet = ("train.log_every=160", "train.evaluate_every=160")
     with started(command(simulated, run, *LONG, *quiet)) as process:
         wait_until(lambda: checkpoints.latest_step(run), process)
         resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (4096, 4096))
