@@ -9,15 +9,17 @@ from collections.abc import Iterator, Sequence
 
 import mfjax
 from input_pipeline.errors import InputError
-from mfjax.cli import printing
+from mfjax.cli import messages, printing
 from mfjax.cli.arguments import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     command, options = parse(sys.argv[1:] if argv is None else argv)
     as_json = options.pop("json", False)
+    if command == "train":
+        messages.hide_echoes_of_a_failed_save()
     try:
-        with _logging_to_stderr():
+        with messages.logging_to_stderr():
             result = getattr(mfjax, "list_available" if command == "list" else command)(**options)
         if _speaks_for_the_job():
             text = json.dumps(result, indent=2) if as_json else printing.describe(command, result)
@@ -41,26 +43,3 @@ def _speaks_for_the_job() -> bool:
 def _fail(message: str, status: int = 1) -> int:
     print(f"mfjax: error: {message}", file=sys.stderr)
     return status
-
-
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-
-
-@contextlib.contextmanager
-def _logging_to_stderr() -> Iterator[None]:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter())
-    loggers = [logging.getLogger(name) for name in ("mfjax", "input_pipeline")]
-    for logger in loggers:
-        logger.addHandler(handler)
-        logger.setLevel(logging.INFO)
-        logger.propagate = False
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeHandler(handler)
-            logger.setLevel(logging.NOTSET)
-            logger.propagate = True

@@ -89,7 +89,7 @@ class Program:
     @property
     def own_rows(self) -> list[int]:
         """The rows of a global batch that this host's devices hold, and so all that it reads."""
-        places = self._by_example.addressable_devices_indices_map((self._batch_size,))
+        places: Any = self._by_example.addressable_devices_indices_map((self._batch_size,))
         return sorted(row for (rows,) in places.values() for row in range(self._batch_size)[rows])
 
     def initial_state(self) -> TrainState:
