@@ -1,11 +1,9 @@
 """The `mfjax` command: it parses, calls the function of the same name, and prints."""
 
-import contextlib
 import json
-import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import mfjax
 from input_pipeline.errors import InputError
