@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command == "train":
         messages.hide_echoes_of_a_failed_save()
     try:
-        with messages.logging_to_stderr():
+        with messages.logging_to_stderr(), messages.stdout_reserved():
             result = getattr(mfjax, "list_available" if command == "list" else command)(**options)
         if _speaks_for_the_job():
             text = json.dumps(result, indent=2) if as_json else printing.describe(command, result)

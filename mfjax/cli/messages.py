@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +24,19 @@ def logging_to_stderr() -> Iterator[None]:
             logger.removeHandler(handler)
             logger.setLevel(logging.NOTSET)
             logger.propagate = True
+
+
+@contextlib.contextmanager
+def stdout_reserved() -> Iterator[None]:
+    """Keeps standard output for the result. Native libraries, such as Gloo, write to it."""
+    real_stdout = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(real_stdout, 1)
+        os.close(real_stdout)
 
 
 def hide_echoes_of_a_failed_save() -> None:
