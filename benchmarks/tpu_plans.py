@@ -1,0 +1,45 @@
+"""Rewrites the table in docs/plan.md: `stse` compiled for v5e slices of 4 to 256 chips.
+
+python -m benchmarks.tpu_plans
+"""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from mfjax.planning import plan
+from mfjax.planning.text import format_bytes
+
+ROOT = Path(__file__).parents[1]
+PAGE = ROOT / "docs" / "plan.md"
+COMPILER = ROOT / ".venv-tpu"
+TOPOLOGIES = ("v5e-4", "v5e-16", "v5e-64", "v5e-256")
+
+
+def cells(result: dict[str, Any]) -> dict[str, str]:
+    count, size = (sum(kind[key] for kind in result["collectives"]) for key in ("count", "bytes"))
+    return {
+        "Slice": result["topology"],
+        "Batch": f"{result['batch_size']:,}",
+        "Memory per chip": format_bytes(result["bytes_per_device"]),
+        "GFLOP per chip": f"{result['flops_per_device'] / 1e9:.0f}",
+        "Collectives": f"{count}, {format_bytes(size)}",
+        "Step, at least": f"{1000 * result['min_step_s']:.2f} ms",
+        "Examples/s, at most": f"{result['max_examples_per_s']:,.0f}",
+        "Loader cores per host": f"{result['loader_cores_per_host']}",
+    }
+
+
+def main() -> None:
+    if COMPILER.is_dir():  # Only child processes see it, and only they may load libtpu.
+        os.environ["PYTHONPATH"] = str(COMPILER)
+    rows = [cells(plan("stse", topology=topology)) for topology in TOPOLOGIES]
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    print(table, end="")
+    PAGE.write_text(re.sub(r"\| Slice \| Batch \|.*\n(\|.*\n)*", table, PAGE.read_text()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""What a train step would cost on a TPU slice, worked out without the slice. See docs/plan.md."""
+
+from mfjax.planning.start import plan
+
+__all__ = ["plan"]
