@@ -14,6 +14,15 @@ setup: .venv/.installed
 		-r requirements.lock -e .
 	touch $@
 
+# The TPU compiler, for the tests of `mfjax plan`. Inside .venv, JAX would go looking for a TPU.
+.venv-tpu/.installed: .venv/.installed
+	rm -rf .venv-tpu && mkdir .venv-tpu
+ifeq ($(shell uname -sm),Linux x86_64)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --target .venv-tpu \
+		"$$(grep -h -m1 -o 'libtpu[^;]*' .venv/lib/*/site-packages/jax-*.dist-info/METADATA)"
+endif
+	touch $@
+
 demo: setup
 	$(BIN)/mfjax demo
 
@@ -22,10 +31,10 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint
+test: lint .venv-tpu/.installed
 	$(PYTEST) -m "not slow"
 
-test-all: lint
+test-all: lint .venv-tpu/.installed
 	$(PYTEST)
 
 # The devkit is appended by hand because its own pin, numpy<2, cannot be resolved with JAX's.
