@@ -146,7 +146,7 @@ def _newest_sound(
     folder: epath.Path, like: dict[str, Any]
 ) -> tuple[_Stored | None, list[epath.Path]]:
     """Returns the newest checkpoint that reads back whole, and the damaged ones above it."""
-    damaged = []
+    damaged: list[epath.Path] = []
     for step in sorted(_steps(folder), reverse=True):
         path = folder / str(step)
         try:
