@@ -28,6 +28,11 @@ _VARIABLES = {
     # A cached program can be loaded only on the real chips.
     "JAX_ENABLE_COMPILATION_CACHE": "false",
 }
+# With its default stacks, libtpu 0.0.42 overflows one while it compiles ResNet-50 for v6e.
+_LIBTPU_FLAGS = " ".join(
+    f"--{flag}={16 * 2**20}"
+    for flag in ("fibers_default_thread_stack_size", "xla_internal_thread_stack_size_bytes")
+)
 
 
 def environment() -> dict[str, str]:
@@ -39,7 +44,12 @@ def environment() -> dict[str, str]:
         if name == "TPU_LIBRARY_PATH" or not name.startswith(("TPU_", "MEGASCALE_"))
     }
     paths = [os.environ.get("PYTHONPATH"), *(str(Path(path).absolute()) for path in sys.path)]
-    return kept | _VARIABLES | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
+    return {
+        **kept,
+        **_VARIABLES,
+        "LIBTPU_INIT_ARGS": f"{_LIBTPU_FLAGS} {os.environ.get('LIBTPU_INIT_ARGS', '')}".strip(),
+        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
+    }
 
 
 def measure(settings: Mapping[str, Any], topology: str) -> dict[str, Any]:
@@ -56,7 +66,7 @@ def measure(settings: Mapping[str, Any], topology: str) -> dict[str, Any]:
             errors="replace",
         )
         if child.returncode:
-            log = "\n".join(child.stdout.splitlines()[-_LOG_LINES_SHOWN:])
+            log = "\n".join(line[:200] for line in child.stdout.splitlines()[-_LOG_LINES_SHOWN:])
             raise InputError(
                 f"the TPU compiler stopped with status {child.returncode}. Check that this machine "
                 f"has memory to spare, and that libtpu is the version that jax[tpu] names.\n{log}"
