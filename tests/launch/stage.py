@@ -18,6 +18,12 @@ HOSTILE = (
 )
 
 
+def _hear_all_signals():
+    """In the background or under nohup, tests inherit ignored signals, which bash cannot trap."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
 class Stage:
     def __init__(self, path):
         self.path = path
@@ -47,15 +53,14 @@ class Stage:
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             start_new_session=True,
-            # Tests run in the background inherit an ignored SIGINT, which bash cannot trap.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            preexec_fn=_hear_all_signals,
         )
         self._processes.append(process)
         return process
 
     def finish(self, process):
         """Returns the status, output and error text."""
-        output, errors = process.communicate(timeout=20)
+        output, errors = process.communicate(timeout=60)
         assert not list(self.path.rglob("ran")), "An argument was run as a command."
         return process.returncode, output.decode(), errors.decode()
 

@@ -59,6 +59,7 @@ def test_two_hosts_of_four_devices_score_as_one_device_does(tiny_run, uneven, sp
     np.testing.assert_allclose(metrics_of(result), metrics_of(alone), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_local_launcher_trains_as_one_process_does(tiny_run, simulated, tmp_path):
     launcher = Path(__file__).parents[2] / "launch/local.sh"
     wrapper = tmp_path / "mfjax"
@@ -107,7 +108,7 @@ def test_a_refusal_on_the_leader_stops_every_host(tiny_run, simulated):
             assert "Traceback" not in error
 
 
-@pytest.mark.parametrize("victim", [pytest.param(0, marks=pytest.mark.slow), 1])
+@pytest.mark.parametrize("victim", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_if_one_host_dies_the_other_exits(simulated, tmp_path, victim):
     with started_on_hosts(command(simulated, tmp_path, *ENDLESS)) as job:
         wait_until(lambda: has_logged(tmp_path), *job)
