@@ -1,0 +1,33 @@
+"""What earlier releases stored must still open. `stored/vN` holds simulated data and a tiny run.
+
+Never regenerate these folders: a new format version adds one.
+"""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import mfjax
+from mfjax.metrics.summary import METRICS
+from mfjax.training.run_folder import Run
+from tests.helpers import metrics_of
+from tests.runs import logged
+
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda p: p.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def test_a_stored_run_scores_what_it_logged(stored):
+    result = mfjax.evaluate(stored / "run", data=stored / "data", split="train_val")
+    then = [logged(stored / "run", "tuning", key)[-1][1] for key in METRICS]
+    assert metrics_of(result) == pytest.approx(then, rel=1e-3)
+
+
+def test_a_stored_run_resumes(stored):
+    run = stored / "run"
+    mfjax.train(Run.open(run).config, data=stored / "data", out=run, overrides=["train.steps=6"])
+    assert [step for step, _ in logged(run, "train", "loss")] == [2, 4, 6]
+    assert not (run / "damaged").exists()
