@@ -9,5 +9,7 @@ FROM python:3.11-slim
 ARG EXTRA=tpu
 COPY --from=build /wheel /source/requirements.lock /wheel/
 RUN pip install --no-cache-dir --constraint /wheel/requirements.lock "$(echo /wheel/*.whl)[$EXTRA]"
+# With its default stacks, libtpu 0.0.42 overflows one while it compiles ResNet-50 for v6e.
+ENV LIBTPU_INIT_ARGS="--fibers_default_thread_stack_size=16777216 --xla_internal_thread_stack_size_bytes=16777216"
 # No shell in between, so that SIGTERM reaches mfjax.
 ENTRYPOINT ["mfjax"]

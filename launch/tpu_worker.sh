@@ -22,7 +22,9 @@ install() {
 supervise() {
   local status=0
   trap '' HUP
-  env PYTHONUNBUFFERED=1 "$@" &
+  # With its default stacks, libtpu 0.0.42 overflows one while it compiles ResNet-50 for v6e.
+  local stacks="--fibers_default_thread_stack_size=16777216 --xla_internal_thread_stack_size_bytes=16777216"
+  env PYTHONUNBUFFERED=1 LIBTPU_INIT_ARGS="$stacks ${LIBTPU_INIT_ARGS:-}" "$@" &
   echo $! >"$attempt/pid"
   wait $! || status=$?
   echo "$status" >"$attempt/status"
