@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, cast
 
+import orjson
+
 from input_pipeline.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -109,8 +111,11 @@ def _encoding(raw: bytes) -> str:
 
 
 def read_json(path: Path, remedy: str) -> Any:
-    try:
-        return json.loads(read_text(path))
+    text = read_text(path)
+    with contextlib.suppress(orjson.JSONDecodeError):
+        return orjson.loads(text)
+    try:  # Slower, but it takes the NaN that Python writes, which callers can then explain.
+        return json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}:{error.lineno}: the JSON is damaged or cut off ({error.msg}). {remedy}"

@@ -46,12 +46,14 @@ def _in_polygons(area: Polygons, xy_m: np.ndarray) -> np.ndarray:
     # Clipping to just outside the map bounds the tiles drawn for a wild forecast.
     low_m, high_m = area.bounds_m
     x, y = (
-        np.floor(_PIXELS_PER_M * xy_m[:, axis].clip(low_m[axis] - 1, high_m[axis] + 1)).astype(int)
+        np.floor(_PIXELS_PER_M * xy_m[:, axis].clip(low_m[axis] - 1, high_m[axis] + 1))
         for axis in (0, 1)
     )
     left, top = x.min(), y.min()
-    (tile_x, columns), (tile_y, rows) = np.divmod(x - left, _TILE_PX), np.divmod(y - top, _TILE_PX)
-    tiles = tile_x * (tile_y.max() + 1) + tile_y
+    x, y = (x - left).astype(np.int32), (y - top).astype(np.int32)
+    tile_x, tile_y = x // _TILE_PX, y // _TILE_PX
+    columns, rows = x - _TILE_PX * tile_x, y - _TILE_PX * tile_y
+    tiles = tile_x * np.int64(tile_y.max() + 1) + tile_y
     drivable = np.zeros(len(xy_m), bool)
     for tile in np.unique_values(tiles[np.diff(tiles, prepend=-1) != 0]):
         points = np.flatnonzero(tiles == tile)
