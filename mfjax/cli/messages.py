@@ -43,6 +43,7 @@ def hide_echoes_of_a_failed_save() -> None:
     """Each of Orbax's threads prints a traceback of an error that we then report once."""
     if sys.unraisablehook is sys.__unraisablehook__:
         sys.unraisablehook = _report_unless_loop_closed
+        logging.getLogger("asyncio").addFilter(lambda r: "never retrieved" not in r.getMessage())
         make_record = logging.getLogRecordFactory()
 
         def without_traceback(*args: Any, **kwargs: Any) -> logging.LogRecord:
