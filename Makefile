@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := uv==0.13.15
-PYTEST := $(BIN)/pytest -n 2 --dist loadfile
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile --ignore tests/peers
 
-.PHONY: setup demo lint test test-all lock
+.PHONY: setup demo lint test test-all test-peers lock
 
 setup: .venv/.installed
 
@@ -23,6 +23,14 @@ ifeq ($(shell uname -sm),Linux x86_64)
 endif
 	touch $@
 
+# PyTorch and timm, which only the cross-checks of `test-peers` import.
+.venv-torch/.installed: .venv/.installed
+	rm -rf .venv-torch
+	$(BIN)/python -m pip install --quiet --no-compile --target .venv-torch torch==2.13.0
+	$(BIN)/python -m pip install --quiet --no-compile --target .venv-torch --no-deps \
+		torchvision==0.28.0 timm
+	touch $@
+
 demo: setup
 	$(BIN)/mfjax demo
 
@@ -36,6 +44,9 @@ test: lint .venv-tpu/.installed
 
 test-all: lint .venv-tpu/.installed
 	$(PYTEST)
+
+test-peers: .venv-torch/.installed
+	PYTHONPATH=.venv-torch $(BIN)/pytest tests/peers
 
 # The devkit is appended by hand because its own pin, numpy<2, cannot be resolved with JAX's.
 lock: setup

@@ -1,12 +1,12 @@
-# Dsouza (2021), Exp-5-mha-ortho of Tables 4.13 and 4.14. See docs/stse.md for our departures.
+# Dsouza (2021), Arch-II: Exp-5-mha-ortho of Tables 4.13 and 4.14. See docs/dsouza.md.
 #   mfjax train stse size=small --data DATA --out RUN
 
 model:
   name: stse
   modes: 10
   state_width: 64
-  backbone: {block: bottleneck, stem: imagenet, depths: [3, 4, 6], widths: [64, 128, 256]}
-  interaction: {width: 256, stride: 2, head_width: 64}
+  backbone: {block: bottleneck, stem: imagenet, depths: [3, 4, 6], widths: [64, 128, 256], weights: imagenet}
+  interaction: {kind: multi_head, width: 256, stride: 2, head_width: 64}
   decoder: {basis: legendre, degree: 5, width: 512}
 
 features:
@@ -28,7 +28,7 @@ small:
     state_width: 48
     dropout: 0.1
     order: expected_error
-    backbone: {block: basic, stem: patch, depths: [1, 1], widths: [24, 48]}
+    backbone: {block: basic, stem: patch, depths: [1, 1], widths: [24, 48], weights: null}
     interaction: {width: 64, stride: 2, head_width: 32}
     decoder: {width: 192}
   features:
@@ -38,3 +38,14 @@ small:
   loss: {error: distance, history: 0.2}
   optimizer: {schedule: cosine, learning_rate: 3.0e-3, floor: 0, weight_decay: 0.05, clip_norm: 5}
   train: {steps: 8000, batch_size: 64, evaluate_every: 2000}
+
+variants:  # The rows of Tables 4.11 to 4.14, and two that the thesis describes but did not run.
+  exp-4-basic: {model.interaction.kind: average, model.decoder.basis: direct, loss.history: 0}
+  exp-4-poly: {model.interaction.kind: average, model.decoder.basis: polynomial}
+  exp-4-ortho: {model.interaction.kind: average}
+  exp-4-fftc: {model.interaction.kind: average, model.decoder.basis: fourier}
+  exp-5-aa-ortho: {model.interaction.kind: additive}
+  exp-5-mha-ortho:
+  exp-5-mha-fft: {model.decoder.basis: fourier}
+  vit: {model.interaction.kind: vit}
+  drivable: {loss.drivable_area: 1, loss.margin_m: 0.5}

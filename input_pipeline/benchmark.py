@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from input_pipeline.errors import InputError, require_non_negative, require_positive
 
 MAX_STEPS = 1000
@@ -35,6 +37,15 @@ class Window:
     def future_steps(self) -> int:
         return round(self.future_s * self.rate_hz)
 
+    @property
+    def history_times_s(self) -> np.ndarray:
+        """The observed steps' times, which end at 0."""
+        return np.arange(1 - self.history_steps, 1) / self.rate_hz
+
+    @property
+    def future_times_s(self) -> np.ndarray:
+        return np.arange(1, self.future_steps + 1) / self.rate_hz
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Benchmark:
@@ -44,3 +55,8 @@ class Benchmark:
 
 NUSCENES = Benchmark(name="nuscenes", window=Window(history_s=2.0, future_s=6.0, rate_hz=2.0))
 SIMULATED = dataclasses.replace(NUSCENES, name="simulated")
+ARGOVERSE_1 = Benchmark(name="argoverse1", window=Window(history_s=1.9, future_s=3.0, rate_hz=10.0))
+ARGOVERSE_2 = Benchmark(name="argoverse2", window=Window(history_s=4.9, future_s=6.0, rate_hz=10.0))
+COMMONROAD = Benchmark(name="commonroad", window=Window(history_s=2.0, future_s=3.0, rate_hz=10.0))
+SHIFTS = Benchmark(name="shifts", window=Window(history_s=4.8, future_s=5.0, rate_hz=5.0))
+LYFT = Benchmark(name="lyft", window=Window(history_s=1.0, future_s=5.0, rate_hz=10.0))

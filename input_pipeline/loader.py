@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
+from input_pipeline.benchmark import Window
+from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.parallel import follow_parent
@@ -23,6 +25,7 @@ from input_pipeline.store.reader import Selection
 # is thus decoded once an epoch, and only this many are ever in memory.
 SCENES_MIXED = 128
 _BATCHES_AHEAD = 8
+_SCENES_SAMPLED, _FUTURES_SAMPLED = 4096, 10_000
 
 
 class _Epoch(NamedTuple):
@@ -100,6 +103,29 @@ class TrainingBatches:
         """Groups are of even size, since a last group of a few scenes would mix badly."""
         groups = -(-len(self._scenes) // SCENES_MIXED)
         return np.arange(groups + 1) * len(self._scenes) // groups
+
+
+def sample_futures(scenes: Selection, window: Window, seed: int, mirror: bool) -> np.ndarray:
+    """Returns whole futures, each in its target's frame, drawn evenly from many scenes."""
+    rng, spec = np.random.default_rng(seed), FeatureSpec(window=window)
+    places = rng.permutation(len(scenes))[:_SCENES_SAMPLED]
+    share = _FUTURES_SAMPLED / scenes.examples_per_scene[places].sum()
+    futures = []
+    for place in places.tolist():
+        scene = scenes[place]
+        whole = scene.targets[scene.future(scene.targets, window.future_steps)[1].all(axis=1)]
+        examples = [
+            Example(scene, agent, frame, mirror and rng.random() < 0.5)
+            for agent, frame in whole[rng.random(len(whole)) < share].tolist()
+        ]
+        if examples and (future := build_batch(examples, spec, with_future=True).future):
+            futures.append(future.xy_m)
+    if not futures:
+        raise InputError(
+            f"{scenes.store.path}: no target of {scenes.split} has {window.future_s:g} s of "
+            "future to make anchors from. Lower features.future_s, or train on longer tracks."
+        )
+    return np.concatenate(futures)
 
 
 @contextlib.contextmanager

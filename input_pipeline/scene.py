@@ -47,6 +47,8 @@ class Tracks:
         xy_m: Box centres.
         heading_rad: Counter-clockwise from +x. It may also be one for each agent, or for all.
         size_m: Length and width. It may also be a pair for each agent, or for all.
+        speed_mps: Where the source measures it; negative if the agent moves against its heading.
+            Without it, speed comes from the positions.
     """
 
     ids: tuple[str, ...]
@@ -55,6 +57,7 @@ class Tracks:
     heading_rad: Float[np.ndarray, "agents frames"]
     size_m: Float[np.ndarray, "agents frames 2"]
     valid: Bool[np.ndarray, "agents frames"]
+    speed_mps: Float[np.ndarray, "agents frames"] | None = None
 
     def __post_init__(self) -> None:
         valid = np.asarray(self.valid, bool)
@@ -77,6 +80,8 @@ class Tracks:
             heading_rad=self._masked("heading_rad", valid, np.float64),
             size_m=self._masked("size_m", pair_valid, np.float32),
         )
+        if self.speed_mps is not None:
+            vars(self).update(speed_mps=self._masked("speed_mps", valid, np.float64))
 
     @classmethod
     def from_rows(
@@ -89,7 +94,7 @@ class Tracks:
         frames: Int[np.ndarray, "rows"],
         **columns: np.ndarray,
     ) -> Self:
-        """Builds tracks from a row per observation, with `xy_m`, `heading_rad` and `size_m`."""
+        """Builds tracks from a row per observation, with a column for each array of states."""
         if len(ids) * num_frames > MAX_STATES:
             raise InputError(
                 f"A scene of {len(ids):,} agents and {num_frames:,} frames is past the limit of "

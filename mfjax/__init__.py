@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from input_pipeline.benchmark import Window
     from input_pipeline.errors import InputError
+    from input_pipeline.features.batch import History, Inputs
+    from input_pipeline.features.spec import FeatureSpec
     from input_pipeline.geometry import Polygons, Polylines
     from input_pipeline.road_map import Lanes, RasterLayers, RoadMap
     from input_pipeline.scene import AgentClass, Scene, Tracks
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     from mfjax.config.presets import load_config
     from mfjax.config.schema import Config
     from mfjax.evaluation import evaluate, predict
-    from mfjax.forecast import SceneForecast
+    from mfjax.forecast import Forecast, SceneForecast
     from mfjax.planning import plan
     from mfjax.quickstart import demo
     from mfjax.reporting.plots import plot_forecast
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 _MODULES = {
     "input_pipeline.benchmark": ("Window",),
     "input_pipeline.errors": ("InputError",),
+    "input_pipeline.features.batch": ("History", "Inputs"),
+    "input_pipeline.features.spec": ("FeatureSpec",),
     "input_pipeline.geometry": ("Polygons", "Polylines"),
     "input_pipeline.road_map": ("Lanes", "RasterLayers", "RoadMap"),
     "input_pipeline.scene": ("AgentClass", "Scene", "Tracks"),
@@ -40,7 +44,7 @@ _MODULES = {
     "mfjax.config.presets": ("load_config",),
     "mfjax.config.schema": ("Config",),
     "mfjax.evaluation": ("evaluate", "predict"),
-    "mfjax.forecast": ("SceneForecast",),
+    "mfjax.forecast": ("Forecast", "SceneForecast"),
     "mfjax.planning": ("plan",),
     "mfjax.quickstart": ("demo",),
     "mfjax.reporting.plots": ("plot_forecast",),
@@ -53,8 +57,12 @@ _MODULES = {
 __all__ = [
     "AgentClass",
     "Config",
+    "FeatureSpec",
+    "Forecast",
     "Forecaster",
+    "History",
     "InputError",
+    "Inputs",
     "Lanes",
     "Polygons",
     "Polylines",

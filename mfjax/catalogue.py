@@ -3,7 +3,15 @@
 from input_pipeline.readers import FORMATS
 from mfjax.config.presets import preset_names
 
-PHYSICS_MODELS = ("constant-velocity", "physics-oracle")
+PHYSICS_MODELS = (
+    "constant-velocity",
+    "physics-oracle",
+    "kalman-cv",
+    "kalman-ca",
+    "kalman-adaptive",
+    "kalman-ctrv",
+    "kalman-ctra",
+)
 
 
 def list_available() -> dict[str, list[str]]:

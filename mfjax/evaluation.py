@@ -46,7 +46,7 @@ def evaluate(
         "model": forecaster.name,
         **describe_targets(scenes),
         "history_s": window.history_s,
-        "future_s": window.future_s,
+        "future_s": forecaster.output_window.future_s,
         **measure(forecaster, scenes, show_progress=True),
     }
 
@@ -59,18 +59,25 @@ def predict(
     split: str | None = None,
     where: Where = None,
     format: str | None = None,
+    rate_hz: float | None = None,
 ) -> Path:
     """Writes a model's forecasts for every target of a split. Returns `out`.
 
     Args:
         split: May be left out if the data has only one.
         format: `csv` or `nuscenes`. By default `nuscenes` for a `.json` file, else `csv`.
+        rate_hz: How many positions to write for each second. By default the data's rate.
     """
     store = Store(data)
     if split is None and len(store.splits) > 1:
         raise InputError(f"{data}: it has several splits. Give --split: {', '.join(store.splits)}.")
     scenes = store.select(split or store.splits[0], where)
-    write_forecasts(forecast_all(_forecaster_for(model, store), scenes), as_path(out), format)
+    forecaster = _forecaster_for(model, store)
+    if rate_hz is None and isinstance(model, Forecaster) and model.output:
+        rate_hz = model.output.rate_hz
+    if rate_hz is not None:
+        forecaster = forecaster.at_rate(rate_hz, forecaster.output_window.future_s)
+    write_forecasts(forecast_all(forecaster, scenes), as_path(out), format)
     return as_path(out)
 
 
@@ -96,4 +103,4 @@ def _forecaster_for(model: StrPath | Forecaster, store: Store) -> Forecaster:
                 f"{model.name} learnt on maps with {', '.join(model.map_layers) or 'no layer'} "
                 f"and these have {', '.join(store.map_layers)}. Expect worse forecasts."
             )
-    return model
+    return model.at_rate(allowed.rate_hz, model.output_window.future_s)

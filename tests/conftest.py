@@ -7,7 +7,7 @@ import pytest
 import mfjax
 from benchmarks.generated_nuscenes import write_nuscenes
 from mfjax.cli import main
-from tests.helpers import TINY
+from tests.helpers import TINY, write_agentformer
 
 hypothesis.settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None
@@ -46,6 +46,13 @@ def simulated(tmp_path_factory):
 def tiny_run(simulated, tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
     return mfjax.train("stse", data=simulated.path, out=out, overrides=TINY)
+
+
+@pytest.fixture(scope="session")
+def laneless(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("laneless")
+    source = write_agentformer(folder / "source")
+    return mfjax.prepare("agentformer", source, out=folder / "d", workers=1).path
 
 
 @pytest.fixture

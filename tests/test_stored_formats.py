@@ -31,3 +31,10 @@ def test_a_stored_run_resumes(stored):
     mfjax.train(Run.open(run).config, data=stored / "data", out=run, overrides=["train.steps=6"])
     assert [step for step, _ in logged(run, "train", "loss")] == [2, 4, 6]
     assert not (run / "damaged").exists()
+
+
+def test_a_run_from_before_imagenet_weights_resumes_although_its_preset_now_has_them(tmp_path):
+    stored = shutil.copytree(Path(__file__).parent / "stored/v1", tmp_path / "stored")
+    run, overrides = stored / "run", ["train.steps=4", "model.backbone.weights=imagenet"]
+    mfjax.train(Run.open(run).config, data=stored / "data", out=run, overrides=overrides)
+    assert Run.open(run).config.model.backbone.weights is None

@@ -10,8 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from input_pipeline.features.kinematics import kinematics
-from input_pipeline.features.observation import Observation, observe
+from input_pipeline.features.observation import Example, Observation, observe
 from input_pipeline.features.raster import draw_rasters
+from input_pipeline.features.road_labels import (
+    DistanceField,
+    Routes,
+    distance_fields,
+    outgoing_routes,
+)
+from input_pipeline.features.sampling import Sampling
 from input_pipeline.features.spec import FeatureSpec, NeighbourSpec
 from input_pipeline.geometry import wrap_angle
 from input_pipeline.scene import IS_MOTORISED, AgentClass, Scene, Tracks
@@ -46,10 +53,12 @@ class Inputs(NamedTuple):
 
 
 class Future(NamedTuple):
-    """What really happened, for losses and metrics alone."""
+    """What really happened, and the road that it happened on: for losses and metrics alone."""
 
     xy_m: Float[Array, "batch steps 2"]
     valid: Bool[Array, "batch steps"]
+    drivable: DistanceField | None = None
+    routes: Routes | None = None
 
 
 class Batch(NamedTuple):
@@ -57,21 +66,14 @@ class Batch(NamedTuple):
     future: Future | None = None
 
 
-class Example(NamedTuple):
-    scene: Scene
-    agent: int
-    frame: int
-    mirrored: bool = False
-
-
 def build_batch(
     examples: Sequence[Example], spec: FeatureSpec, *, with_future: bool = False
 ) -> Batch:
     steps = spec.window.history_steps
-    views = [observe(e.scene, e.agent, e.frame, steps, e.mirrored) for e in examples]
+    views = [observe(example, steps) for example in examples]
     target, neighbours = _histories(views, spec.neighbours, steps)
     raster = draw_rasters(views, spec.raster) if spec.raster else None
-    future = _future(examples, views, spec.window.future_steps) if with_future else None
+    future = _future(examples, views, spec) if with_future else None
     return Batch(Inputs(target, neighbours, raster), future)
 
 
@@ -98,6 +100,7 @@ def _histories(
     time_s = np.stack([view.time_s for view in views])[:, None]
     xy_m, heading_rad, valid = np.zeros((*shape, 2)), np.zeros(shape), np.zeros(shape, bool)
     classes, size_m = np.zeros(shape[:2], np.int32), np.zeros((*shape[:2], 2), np.float32)
+    speed_mps = np.full(shape, np.nan) if any(v.speed_mps is not None for v in views) else None
     for row, view in enumerate(views):
         agents = _target_and_neighbours(view, spec)
         slots = (row, slice(len(agents)))
@@ -106,8 +109,10 @@ def _histories(
         valid[slots] = view.valid[agents]
         classes[slots] = view.classes[agents]
         size_m[slots] = view.size_m[agents]
+        if speed_mps is not None and view.speed_mps is not None:
+            speed_mps[slots] = view.speed_mps[agents]
 
-    rates, rates_valid = kinematics(time_s, xy_m, heading_rad, valid)
+    rates, rates_valid = kinematics(time_s, xy_m, heading_rad, valid, speed_mps)
     history = History(
         xy_m=np.where(valid[..., None], xy_m, 0).astype(np.float32),
         heading_rad=np.where(valid, wrap_angle(heading_rad), 0).astype(np.float32),
@@ -130,10 +135,19 @@ def _target_and_neighbours(view: Observation, spec: NeighbourSpec | None) -> np.
     return wanted.nonzero()[0][: 1 + spec.count]
 
 
-def _future(examples: Sequence[Example], views: Sequence[Observation], steps: int) -> Future:
+def _future(examples: Sequence[Example], views: Sequence[Observation], spec: FeatureSpec) -> Future:
+    steps = spec.window.future_steps
     xy_m = np.zeros((len(examples), steps, 2), np.float32)
     valid = np.zeros((len(examples), steps), bool)
-    for row, ((scene, agent, frame, _), view) in enumerate(zip(examples, views, strict=True)):
-        world_xy_m, valid[row] = scene.future((agent, frame), steps)
-        xy_m[row] = view.frame.from_world(world_xy_m)
-    return Future(np.where(valid[..., None], xy_m, 0), valid)
+    for row, (example, view) in enumerate(zip(examples, views, strict=True)):
+        tracks, agents = example.scene.tracks, view.agents[:1]
+        frames = example.frame + example.stride * np.arange(1, steps + 1)
+        ahead = Sampling(frames, last_frame=len(example.scene.time_s) - 1)
+        valid[row] = ahead.valid(tracks.valid, agents)
+        xy_m[row] = view.frame.from_world(ahead.values(tracks.xy_m, agents))
+    return Future(
+        xy_m=np.where(valid[..., None], xy_m, 0),
+        valid=valid,
+        drivable=distance_fields(views, spec.window) if "drivable" in spec.labels else None,
+        routes=outgoing_routes(views, spec.window) if "routes" in spec.labels else None,
+    )

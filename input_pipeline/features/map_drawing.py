@@ -19,9 +19,11 @@ from input_pipeline.features.spec import RasterSpec
 from input_pipeline.road_map import Layer, RasterLayers, RoadMap
 
 
-def draw_map(canvas: Canvas, road_map: RoadMap, frame: TargetFrame) -> None:
-    if road_map.raster:
-        _draw_raster_layers(canvas, road_map.raster, frame)
+def draw_map(canvas: Canvas, road_map: RoadMap, frame: TargetFrame, is_label: bool = False) -> None:
+    """A label may show more of a raster map than a model's input may."""
+    if raster := road_map.raster:
+        visible_m = math.inf if is_label else raster.visible_radius_m
+        _draw_raster_layers(canvas, raster, frame, visible_m)
     for shapes in shapes_near(road_map, frame.origin_m, canvas.spec):
         shown = canvas.overlaps(frame.from_world_complex(shapes.centres_m), shapes.radii_m)
         if len(shown):
@@ -56,12 +58,14 @@ def _draw_strokes(canvas: Canvas, strokes: Strokes, shown: np.ndarray, frame: Ta
         cv2.line(image, (x0, y0), (x1, y1), HUE_COLOURS[hue], width_px, cv2.LINE_8, SUBPIXEL_BITS)
 
 
-def _draw_raster_layers(canvas: Canvas, raster: RasterLayers, frame: TargetFrame) -> None:
+def _draw_raster_layers(
+    canvas: Canvas, raster: RasterLayers, frame: TargetFrame, visible_m: float
+) -> None:
     source_axes = raster.pixels_from_world[:2, :2]
     source_px_per_m = math.hypot(*source_axes[0])
     target_px = source_axes @ frame.origin_m + raster.pixels_from_world[:2, 2]
     # Work from a corner near the target, so that where the image begins affects no rounding.
-    reach_px = min(canvas.spec.reach_m, raster.visible_radius_m) * source_px_per_m
+    reach_px = min(canvas.spec.reach_m, visible_m) * source_px_per_m
     left, top = (max(0, math.floor(centre - reach_px)) for centre in target_px)
     right, bottom = (max(0, math.ceil(centre + reach_px)) for centre in target_px)
     window = raster.bits[top:bottom, left:right]
@@ -75,7 +79,7 @@ def _draw_raster_layers(canvas: Canvas, raster: RasterLayers, frame: TargetFrame
     flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
     bits: np.ndarray = cv2.warpAffine(window, source_from_canvas, (columns, rows), flags=flags)
     # The whole of each source pixel that is read must lie within the visible radius.
-    radius_m = raster.visible_radius_m - 1.5 / source_px_per_m
+    radius_m = visible_m - 1.5 / source_px_per_m
     if canvas.spec.reach_m > radius_m:
         bits *= _within(canvas.spec, radius_m)
     _palette(raster.layers, canvas.spec.layers).take(bits, axis=0, out=canvas.image, mode="clip")

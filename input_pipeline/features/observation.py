@@ -3,10 +3,12 @@
 import cmath
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from input_pipeline.features.sampling import Sampling
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 
@@ -15,7 +17,8 @@ from input_pipeline.scene import Scene
 class TargetFrame:
     """The origin is the target's present position, +x its heading and +y its left.
 
-    A mirrored frame has +y to the right, which shows the scene as in a looking glass.
+    A mirrored frame has +y to the right, which shows the scene as in a looking glass. A
+    turned one has +x at an angle to the heading.
     """
 
     origin_m: Float[np.ndarray, "2"]
@@ -24,8 +27,10 @@ class TargetFrame:
     mirrored: bool
 
     @classmethod
-    def of(cls, scene: Scene, agent: int, frame: int, mirrored: bool = False) -> "TargetFrame":
-        heading_rad = float(scene.tracks.heading_rad[agent, frame])
+    def of(
+        cls, scene: Scene, agent: int, frame: int, mirrored: bool = False, turn_rad: float = 0.0
+    ) -> "TargetFrame":
+        heading_rad = float(scene.tracks.heading_rad[agent, frame]) + turn_rad
         cos, sin, side = math.cos(heading_rad), math.sin(heading_rad), -1 if mirrored else 1
         axes = np.array([[cos, -side * sin], [sin, side * cos]])
         return cls(scene.tracks.xy_m[agent, frame], heading_rad, axes, mirrored)
@@ -50,41 +55,61 @@ class Observation:
     """The agents seen at the present, target first and then by distance, in the target's frame.
 
     Steps run oldest first and end at the present. Values that are not valid mean nothing.
+
+    Attributes:
+        agents: Their places in the scene's tracks.
     """
 
     frame: TargetFrame
     road_map: RoadMap
     time_s: Float[np.ndarray, "steps"]  # 0 at the present.
+    agents: Int[np.ndarray, "agents"]
     distance_m: Float[np.ndarray, "agents"]
     classes: Int[np.ndarray, "agents"]
     size_m: Float[np.ndarray, "agents 2"]
     xy_m: Float[np.ndarray, "agents steps 2"]
     heading_rad: Float[np.ndarray, "agents steps"]
     valid: Bool[np.ndarray, "agents steps"]
+    speed_mps: Float[np.ndarray, "agents steps"] | None
 
 
-def observe(
-    scene: Scene, agent: int, frame: int, steps: int, mirrored: bool = False
-) -> Observation:
+class Example(NamedTuple):
+    """A target, and how to look at it.
+
+    Attributes:
+        stride: How many of the scene's frames make one of the model's steps. It may be a fraction.
+    """
+
+    scene: Scene
+    agent: int
+    frame: int
+    mirrored: bool = False
+    turn_rad: float = 0.0
+    stride: float = 1.0
+
+
+def observe(example: Example, steps: int) -> Observation:
+    scene, agent, frame, mirrored, turn_rad, stride = example
     tracks = scene.tracks
-    view = TargetFrame.of(scene, agent, frame, mirrored)
+    view = TargetFrame.of(scene, agent, frame, mirrored, turn_rad)
     seen = tracks.valid[:, frame].nonzero()[0]
     offset_m = tracks.xy_m[seen, frame] - view.origin_m
     distance_m = np.hypot(offset_m[:, 0], offset_m[:, 1])
     order = np.lexsort((seen != agent, distance_m))
     agents = seen[order]
 
-    frames = np.arange(frame + 1 - steps, frame + 1)
-    recorded, frames = frames >= 0, np.maximum(frames, 0)
-    past = (agents[:, None], frames)
+    past = Sampling(frame + stride * np.arange(1 - steps, 1), last_frame=frame)
+    xy_m = past.values(tracks.xy_m, agents)
     return Observation(
         frame=view,
         road_map=scene.road_map,
-        time_s=scene.time_s[frames] - scene.time_s[frame],
+        time_s=past.values(scene.time_s[None], agents[:1] * 0)[0] - scene.time_s[frame],
+        agents=agents,
         distance_m=distance_m[order],
         classes=tracks.classes[agents],
         size_m=tracks.size_m[agents, frame],
-        xy_m=view.from_world(tracks.xy_m[past].reshape(-1, 2)).reshape(-1, steps, 2),
-        heading_rad=view.heading_from_world(tracks.heading_rad[past]),
-        valid=tracks.valid[past] & recorded,
+        xy_m=view.from_world(xy_m.reshape(-1, 2)).reshape(-1, steps, 2),
+        heading_rad=view.heading_from_world(past.angles(tracks.heading_rad, agents)),
+        valid=past.valid(tracks.valid, agents),
+        speed_mps=None if tracks.speed_mps is None else past.values(tracks.speed_mps, agents),
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Literal
 
 from input_pipeline.benchmark import Window
 from input_pipeline.errors import InputError, require_non_negative, require_positive
@@ -70,6 +71,13 @@ class RasterSpec:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FeatureSpec:
+    """A model's inputs.
+
+    Attributes:
+        labels: What a batch's future holds for the losses, beside the true path.
+    """
+
     window: Window
     neighbours: NeighbourSpec | None = None
     raster: RasterSpec | None = None
+    labels: tuple[Literal["drivable", "routes"], ...] = ()

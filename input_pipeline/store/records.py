@@ -59,6 +59,8 @@ def record_features() -> Any:
             "targets": tensor(np.int32, None, 2),
             "shared_map": features.Text(doc="The name of a file in maps/, or empty."),
             "own_map": tensor(np.uint8, None),
+            # Flat, and empty if the source has no speeds. Some stores lack this feature.
+            "speed_mps": tensor(np.float64, None),
         }
     )
 
@@ -73,15 +75,19 @@ def encode_scene(scene: Scene, shared_map: str) -> Record:
         "targets": scene.targets,
         "shared_map": shared_map,
         "own_map": np.frombuffer(encode_map(scene.road_map), np.uint8),
+        "speed_mps": np.ravel([] if scene.tracks.speed_mps is None else scene.tracks.speed_mps),
     }
 
 
 def decode_scene(record: Record, road_map: RoadMap) -> Scene:
     names = json.loads(record["names"])
+    arrays = {name: record[name] for name in _TRACK_ARRAYS}
+    if len(speed_mps := record.get("speed_mps", ())):
+        arrays["speed_mps"] = np.reshape(speed_mps, arrays["valid"].shape)
     return Scene(
         id=record["id"].decode(),
         time_s=record["time_s"],
-        tracks=Tracks(ids=names["track_ids"], **{name: record[name] for name in _TRACK_ARRAYS}),
+        tracks=Tracks(ids=names["track_ids"], **arrays),
         targets=record["targets"],
         road_map=road_map,
         tags=names["tags"],
@@ -108,6 +114,8 @@ class IndexEntry:
     @classmethod
     def of(cls, scene: Scene, record: Record, shared_map_digest: str) -> Self:
         parts = [part if isinstance(part, str) else part.tobytes() for part in record.values()]
+        if scene.tracks.speed_mps is None:
+            parts.pop()  # So that the same data keeps its fingerprint in stores with and without it.
         positions_mm = np.rint(1000 * scene.tracks.xy_m[*scene.targets.T]).astype(np.int64)
         return cls(
             id=scene.id,

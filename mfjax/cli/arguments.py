@@ -91,6 +91,9 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", required=True, help="the file to write")
     _scenes(parser, required=False)
     parser.add_argument("--format", help="csv or nuscenes (default: nuscenes for .json, else csv)")
+    parser.add_argument(
+        "--rate-hz", type=float, metavar="HZ", help="positions a second (default: the data's rate)"
+    )
 
 
 def _score(parser: argparse.ArgumentParser) -> None:

@@ -62,6 +62,18 @@ def merged(tree: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     return result
 
 
+def is_setting(hint: Any) -> bool:
+    """Whether a field of this type can be filled from text."""
+    origin, options = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return len(options) == 2 and type(None) in options and is_setting(_without_none(hint))
+    if origin is tuple:
+        return options[1:] == (...,) and is_setting(options[0])
+    if origin is Literal:
+        return all(isinstance(option, str) for option in options)
+    return hint in _KINDS
+
+
 def _field_types(cls: Any) -> dict[str, Any]:
     hints = typing.get_type_hints(cls)
     return {field.name: hints[field.name] for field in dataclasses.fields(cls)}

@@ -1,5 +1,10 @@
-"""Presets: YAML files of a paper's settings, with a `small` section that `size=small` applies."""
+"""Presets: YAML files of a paper's settings.
 
+Beside settings, one may have `extends`, a preset to start from; `small`, which `size=small`
+applies; and `variants`, one of which `variant=NAME` applies after that.
+"""
+
+import functools
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +20,7 @@ if TYPE_CHECKING:
 
 Overrides = Mapping[str, Any] | Iterable[str]
 
+_MAX_BASES = 16
 _PACKAGE = Path(__file__).parent.parent
 # A wheel holds the presets inside the package; a checkout holds them beside it.
 _FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -34,31 +40,71 @@ def load_config(preset: "StrPath | Config", overrides: Overrides = ()) -> "Confi
 
     changes = _as_dotted(overrides)
     if isinstance(preset, Config):
-        if changes.get("size", preset.size) != preset.size:
-            raise InputError("size picks a section of a preset. Give it with the preset's name.")
+        for key in ("size", "variant"):
+            if changes.get(key, getattr(preset, key)) != getattr(preset, key):
+                raise InputError(
+                    f"{key} picks a section of a preset. Give it with the preset's name."
+                )
         settings = preset.to_dict()
     else:
         path = _find(preset)
-        tree = _read(path)
+        tree = _with_base(path)
         try:
-            settings = _at_size(tree, changes.get("size"))
+            settings = _select(tree, changes.get("size"), changes.get("variant"))
             Config.from_dict(settings)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     return Config.from_dict(parsing.merged(settings, changes))
 
 
-def _at_size(tree: dict[str, Any], size: str | None) -> dict[str, Any]:
-    small = tree.pop("small", None)
-    if (size or tree.get("size")) != "small":
-        return parsing.merged({}, tree)
-    if not isinstance(small, Mapping) and tree.get("size") != "small":
+def variant_names(preset: StrPath) -> list[str]:
+    return list(_with_base(_find(preset)).get("variants") or ())
+
+
+def _select(tree: dict[str, Any], size: str | None, variant: str | None) -> dict[str, Any]:
+    small, variants = tree.pop("small", None), tree.pop("variants", None) or {}
+    is_small = (size or tree.get("size")) == "small"
+    if is_small and not isinstance(small, Mapping) and tree.get("size") != "small":
         raise InputError("it has no `small` group of settings. Add one, or leave size out.")
-    return parsing.merged(parsing.merged({}, tree), small or {})
+    sections = [tree, small] if is_small else [tree]
+    if (variant := variant or tree.get("variant")) not in (None, "", "null"):
+        if not (variants and isinstance(variants, Mapping)):
+            raise InputError("it has no `variants`. Leave variant out.")
+        if variant not in variants:
+            raise unknown_name("variant", variant, variants)
+        if not isinstance(changes := variants[variant] or {}, dict):
+            raise InputError(f"variants.{variant} must be a group of settings.")
+        own_small = changes.pop("small", None)
+        sections += [changes, own_small] if is_small else [changes]
+    return functools.reduce(parsing.merged, (section or {} for section in sections), {})
+
+
+def _with_base(path: Path, heirs: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """Returns a preset on top of the one that it extends, whose variants it does not inherit."""
+    tree = _read(path)
+    if not (name := str(tree.pop("extends", ""))):
+        return tree
+    if len(heirs) > _MAX_BASES:
+        raise InputError(f"{heirs[0]}: its `extends` go round in a circle. Remove one.")
+    try:
+        base_path = _find(path.parent / name if _is_file_name(name) else name)
+    except InputError as error:
+        raise InputError(f"{path}: extends: {error}") from None
+    base = _with_base(base_path, (*heirs, path))
+    base.pop("variants", None)
+    variants = tree.pop("variants", None)
+    try:
+        return {**parsing.merged(parsing.merged({}, base), tree), "variants": variants}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _is_file_name(preset: StrPath) -> bool:
+    return Path(preset).suffix.lower() in (".yaml", ".yml")
 
 
 def _find(preset: StrPath) -> Path:
-    if Path(preset).suffix.lower() in (".yaml", ".yml"):
+    if _is_file_name(preset):
         return as_path(preset)
     if preset not in preset_names():
         raise unknown_name("preset", str(preset), preset_names())

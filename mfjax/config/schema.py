@@ -66,28 +66,32 @@ class DataConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OptimizerConfig:
-    """AdamW, on a schedule that stretches with `train.steps`.
+    """Adam or Nadam with decoupled weight decay, on a schedule that stretches with `train.steps`.
 
     Attributes:
         learning_rate: The schedule's peak.
         floor: The schedule's lowest rate, as a share of the peak.
         warmup: The share of the steps over which `cosine` rises.
         cycles: How many times `cyclic` rises and falls.
+        stages: How many equal stages `step` has. Each multiplies the rate by `decay`.
         clip_norm: The greatest global norm of a gradient, or None for no limit.
     """
 
+    kind: Literal["adam", "nadam"] = "adam"
     learning_rate: float = 1e-3
-    schedule: Literal["cosine", "cyclic", "constant"] = "cosine"
+    schedule: Literal["cosine", "cyclic", "step", "constant"] = "cosine"
     floor: float = 0.0
     warmup: float = 0.05
     cycles: int = 1
+    stages: int = 2
+    decay: float = 0.1
     weight_decay: float = 0.0
     clip_norm: float | None = None
 
     def __post_init__(self) -> None:
-        require_positive(self, "learning_rate", "cycles")
+        require_positive(self, "learning_rate", "cycles", "stages", "decay")
         require_non_negative(self, "weight_decay")
-        require_share(self, "floor", "warmup")
+        require_share(self, "floor", "warmup", "decay")
         if self.clip_norm is not None:
             require_positive(self, "clip_norm")
 
@@ -147,6 +151,7 @@ class ShardingConfig:
 class Config:
     model: ModelConfig
     size: Literal["paper", "small"] = "paper"
+    variant: str | None = None
     seed: int = 0
     features: FeaturesConfig = FeaturesConfig()
     loss: LossConfig = LossConfig()
@@ -158,6 +163,15 @@ class Config:
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:
             raise InputError(f"seed must be from 0 to {2**32 - 1}, not {self.seed}.")
+
+    @property
+    def training_spec(self) -> FeatureSpec:
+        """The model's features, and the labels that its losses need."""
+        labels: tuple[Any, ...] = (
+            *(["drivable"] if self.loss.drivable_area else []),
+            *(["routes"] if self.loss.lane else []),
+        )
+        return dataclasses.replace(self.features.spec, labels=labels)
 
     @classmethod
     def from_dict(cls, tree: Mapping[str, Any]) -> Self:

@@ -1,7 +1,8 @@
-"""From a feature vector for each mode to trajectories and their probabilities."""
+"""From a context to trajectories and their probabilities."""
 
 import dataclasses
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Literal
 
 import flax.linen as nn
 import jax
@@ -10,50 +11,171 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from input_pipeline.benchmark import Window
-from input_pipeline.errors import require_positive
-from mfjax.forecast import Forecast
-from mfjax.layers.bases import legendre
+from input_pipeline.errors import InputError, require_positive
+from mfjax.forecast import Curve, Forecast
+from mfjax.layers.anchors import AnchorConfig
+from mfjax.layers.bases import Basis, BasisName
+from mfjax.layers.dense import ACTIVATIONS, Activation, ModeDense, output_layer
+from mfjax.layers.gaussians import covariances
+from mfjax.layers.recurrent import run_lstm
+from mfjax.layers.tracks import POSITION_SCALE_M, EncoderConfig, SequenceEncoder
 
+# What an output of 1 stands for, so that outputs stay near unit scale.
 _FIRST_COEFFICIENT_M = 10.0
+_SPEED_SCALE_MPS = 4.0
+_SCORE_ENCODER_SHARE = 4
+
+Features = Float[Array, "batch #modes width"]
+# Makes the named output, of a given shape for each mode.
+_Outputs = Callable[[tuple[int, ...], str], Array]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DecoderConfig:
-    basis: Literal["legendre"] = "legendre"
+    """The network, and what its outputs stand for.
+
+    Attributes:
+        kind: One of the modules in `DECODERS`.
+        basis: `direct` outputs each future position. The others output a curve's coefficients.
+        gaussian: Whether each position also gets a covariance.
+        anchors: Fixed trajectories from the training data. Each is a mode, and outputs are
+            offsets from it.
+    """
+
+    kind: Literal["mlp", "heads", "lstm", "classifier"] = "mlp"
+    basis: Literal["direct", BasisName] = "legendre"
     degree: int = 5
     width: int = 512
+    gaussian: bool = False
+    anchors: AnchorConfig | None = None
 
     def __post_init__(self) -> None:
         require_positive(self, "degree", "width")
+        if self.kind == "classifier" and (self.gaussian or not self.anchors):
+            raise InputError(
+                "a classifier only chooses among anchors. Set anchors.count, and gaussian=false."
+            )
+        if self.basis != "direct" and (self.anchors or self.kind == "lstm"):
+            cause = "anchors have no past" if self.anchors else "an LSTM outputs a step at a time"
+            raise InputError(f"{cause}, so there is no curve to fit. Set basis=direct.")
+
+    def basis_over(self, window: Window) -> Basis | None:
+        return None if self.basis == "direct" else Basis(self.basis, self.degree, window)
 
 
-class BasisDecoder(nn.Module):
-    """Gives each mode one curve through both history and future (Dsouza 2021, section 3.4)."""
+class Decoder(nn.Module):
+    """What the decoders share. With anchors, their positions are offsets."""
 
     config: DecoderConfig
     window: Window
+    modes: int
+    activation: Activation = "relu"
+
+    @nn.nowrap
+    def _activate(self, hidden: Array) -> Array:
+        return ACTIVATIONS[self.activation](hidden)
+
+    @nn.nowrap
+    def _for_each_mode(self, features: Features) -> Array:
+        return jnp.broadcast_to(features, (len(features), self.modes, features.shape[-1]))
+
+    @nn.nowrap
+    def _shared_outputs(self, hidden: Features) -> _Outputs:
+        """One context gets outputs for every mode. Several contexts share one set of weights."""
+
+        def outputs(shape: tuple[int, ...], name: str) -> Array:
+            if hidden.shape[1] == self.modes:
+                # A bias that all the logits share would change no probability.
+                return output_layer(shape, name, use_bias=name != "logit")(hidden)
+            return output_layer((self.modes, *shape), name)(hidden[:, 0])
+
+        return outputs
+
+    @nn.nowrap
+    def _trajectories(self, outputs: _Outputs, logits: Array) -> Forecast:
+        window, times_s = self.window, self.window.future_times_s
+        spread = None
+        if self.config.gaussian:
+            spread = covariances(outputs((len(times_s), 3), "spread"), times_s)
+        if not (basis := self.config.basis_over(window)):
+            reach_m = (_SPEED_SCALE_MPS * times_s[:, None]).astype(np.float32)
+            xy_m = reach_m * outputs((len(times_s), 2), "positions")
+            return Forecast(xy_m, logits, covariance_m2=spread)
+
+        # Paths are smooth, so their coefficients shrink with degree.
+        scales_m = (_FIRST_COEFFICIENT_M / np.maximum(basis.orders, 1) ** 2).astype(np.float32)
+        curve = Curve(scales_m[:, None] * outputs((len(scales_m), 2), "coefficients"))
+        if basis.name == "taylor":
+            curve = curve._replace(centre=jnp.tanh(outputs((1,), "centre")[..., 0]))
+        xy_m = basis.positions(curve, np.concatenate([window.history_times_s, times_s]))
+        past_m, future_m = jnp.split(xy_m, [window.history_steps], axis=2)
+        return Forecast(future_m, logits, history_xy_m=past_m, covariance_m2=spread, curve=curve)
+
+
+class MlpDecoder(Decoder):
+    """One hidden layer (Dsouza 2021, section 3.4; Cui et al., 2019)."""
 
     @nn.compact
-    def __call__(self, features: Float[Array, "batch modes width"]) -> Forecast:
-        config, history_steps = self.config, self.window.history_steps
-        hidden = nn.relu(nn.Dense(config.width, name="hidden")(features))
-        exact: dict[str, Any] = {"dtype": jnp.float32, "precision": jax.lax.Precision.HIGHEST}
-        small = nn.initializers.variance_scaling(0.01, "fan_in", "truncated_normal")
-        head = nn.DenseGeneral(
-            (config.degree + 1, 2), kernel_init=small, name="coefficients", **exact
+    def __call__(self, features: Features) -> Forecast:
+        hidden = self._activate(nn.Dense(self.config.width, name="hidden")(features))
+        outputs = self._shared_outputs(hidden)
+        return self._trajectories(outputs, outputs((1,), "logit")[..., 0])
+
+
+class ClassifierDecoder(Decoder):
+    """A logit for each anchor, and no offsets (Phan-Minh et al., 2020)."""
+
+    @nn.compact
+    def __call__(self, features: Features) -> Forecast:
+        hidden = self._activate(nn.Dense(self.config.width, name="hidden")(features))
+        logits = self._shared_outputs(hidden)((1,), "logit")[..., 0]
+        return Forecast(jnp.zeros((*logits.shape, self.window.future_steps, 2)), logits)
+
+
+class HeadsDecoder(Decoder):
+    """A trajectory head for each mode, and a score head that reads it (Pathiraja et al., III-E)."""
+
+    @nn.compact
+    def __call__(self, features: Features) -> Forecast:
+        features, width = self._for_each_mode(features), self.config.width
+        hidden = self._activate(ModeDense((width,), name="hidden")(features))
+        forecast = self._trajectories(
+            lambda shape, name: ModeDense(shape, is_output=True, name=name)(hidden), jnp.zeros(())
         )
-        # Paths are smooth, so their coefficients shrink with degree. Outputs stay near unit scale.
-        scales_m = _FIRST_COEFFICIENT_M / np.maximum(np.arange(config.degree + 1), 1) ** 2
-        times = np.linspace(-1, 1, history_steps + self.window.future_steps)
-        basis_m = legendre(times, config.degree) * scales_m
-        # TPUs would otherwise multiply in bfloat16, which rounds 50 m by up to 0.1 m.
-        xy_m = jnp.einsum(
-            "tn,bmnc->bmtc", basis_m, head(hidden), precision=jax.lax.Precision.HIGHEST
+        narrow = max(width // _SCORE_ENCODER_SHARE, 1)
+        encoder = SequenceEncoder(
+            EncoderConfig(input_width=narrow), narrow, self.activation, name="path"
         )
-        return Forecast(
-            xy_m=xy_m[:, :, history_steps:],
-            logits=nn.Dense(1, use_bias=False, kernel_init=small, name="logit", **exact)(hidden)[
-                ..., 0
-            ],
-            history_xy_m=xy_m[:, :, :history_steps],
-        )
+        # The scores must not bend the paths to make them easier to tell apart.
+        path = jax.lax.stop_gradient(forecast.xy_m) / POSITION_SCALE_M
+        joined = jnp.concatenate([features, encoder(path, jnp.ones(path.shape[:-1], bool))], -1)
+        hidden = self._activate(ModeDense((width,), name="score")(joined))
+        return forecast._replace(logits=ModeDense((1,), True, name="logit")(hidden)[..., 0])
+
+
+class LstmDecoder(Decoder):
+    """One LSTM unrolls every mode, and one network scores them all (Messaoud et al., 2020)."""
+
+    @nn.compact
+    def __call__(self, features: Features) -> Forecast:
+        width, times_s = self.config.width, self.window.future_times_s
+        inputs = nn.Dense(width, name="input")(self._for_each_mode(features))
+        inputs += self.param("modes", nn.initializers.normal(1.0), (self.modes, width))
+        cell = nn.OptimizedLSTMCell(width, name="cell")
+        _, states = run_lstm(cell, inputs[:, :, None].repeat(len(times_s), axis=2))
+        # An LSTM's state lies within 1 of 0, so its outputs need a larger unit than an MLP's.
+        step_m = 2 * _SPEED_SCALE_MPS / self.window.rate_hz * output_layer((2,), "step")(states)
+        spread = None
+        if self.config.gaussian:
+            spread = covariances(output_layer((3,), "spread")(states), times_s)
+        hidden = self._activate(nn.Dense(width, name="score")(features.reshape(len(features), -1)))
+        logits = output_layer((self.modes,), "logit")(hidden)
+        return Forecast(step_m.cumsum(axis=2), logits, covariance_m2=spread)
+
+
+DECODERS: dict[str, type[Decoder]] = {
+    "mlp": MlpDecoder,
+    "heads": HeadsDecoder,
+    "lstm": LstmDecoder,
+    "classifier": ClassifierDecoder,
+}

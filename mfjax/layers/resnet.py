@@ -1,7 +1,7 @@
 """ResNet (He et al., 2016) without its head: an image in, a grid of features out."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ class ResNetConfig:
         depths: The number of blocks in each stage. Each stage but the first halves the grid.
         norm: `layer` normalises each example by itself, so that nothing depends on its batch.
         remat: Whether the backward pass works each block out again, to need less memory.
+        weights: What to start from: `resnet18`, `resnet50`, `imagenet` for whichever of those
+            this is part of, a Hugging Face repository, or a safetensors file. None is random.
     """
 
     block: Literal["basic", "bottleneck"] = "bottleneck"
@@ -36,6 +38,7 @@ class ResNetConfig:
     widths: tuple[int, ...] = (64, 128, 256)
     norm: Norm = "batch"
     remat: bool = False
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         if len(self.depths) != len(self.widths) or min(self.depths + self.widths, default=0) < 1:
@@ -55,20 +58,40 @@ class ConvNorm(nn.Module):
     stride: int = 1
     norm: Norm = "batch"
     scale_init: nn.initializers.Initializer = nn.initializers.ones
+    dilation: int = 1
 
     @nn.compact
     def __call__(
         self, grid: Float[Array, "batch rows columns channels"], training: bool
     ) -> Float[Array, "batch new_rows new_columns width"]:
-        padding = self.kernel // 2 if self.kernel % 2 else "SAME"
-        window = (self.kernel, self.kernel)
-        grid = nn.Conv(self.width, window, self.stride, padding, use_bias=False, name="conv")(grid)
+        is_tiled = self.kernel == self.stride == _STEM_STRIDE and not any(
+            side % self.stride for side in grid.shape[1:3]
+        )
+        conv = nn.Conv(
+            self.width,
+            (self.kernel, self.kernel),
+            self.stride,
+            padding=self.kernel // 2 * self.dilation if self.kernel % 2 else "SAME",
+            kernel_dilation=self.dilation,
+            use_bias=False,
+            conv_general_dilated=_patch_product if is_tiled else None,
+            name="conv",
+        )
+        grid = conv(grid)
         if self.norm == "layer":
             return nn.LayerNorm(reduction_axes=(1, 2, 3), scale_init=self.scale_init, name="norm")(
                 grid
             )
         norm = nn.BatchNorm(not training, momentum=0.9, scale_init=self.scale_init, name="norm")
         return norm(grid)
+
+
+def _patch_product(grid: Array, kernel: Array, *_: Any, **__: Any) -> Array:
+    """A convolution whose windows tile the image, as one product: far faster on a CPU."""
+    (batch, rows, columns, channels), side = grid.shape, len(kernel)
+    strips = grid.reshape(batch, rows // side, side, columns // side, side * channels)
+    patches = strips.swapaxes(2, 3).reshape(batch, rows // side, columns // side, -1)
+    return patches @ kernel.reshape(-1, kernel.shape[-1])
 
 
 class ResidualBlock(nn.Module):

@@ -1,5 +1,5 @@
 """Training objectives, as pure functions that return a value for each example."""
 
-from mfjax.losses.winner_takes_all import LossConfig, losses
+from mfjax.losses.objective import LossConfig, losses
 
 __all__ = ["LossConfig", "losses"]

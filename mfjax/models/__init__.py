@@ -1,15 +1,19 @@
-"""One file for each paper's model. A preset picks one by `model.name`."""
+"""The models' settings and modules. A preset picks one by `model.name`."""
 
 from input_pipeline.errors import unknown_name
 from mfjax.models.base import ModelConfig
-from mfjax.models.stse import StseConfig
+from mfjax.models.composed import ComposedConfig
+from mfjax.models.imported import imported_config_type
 
 __all__ = ["ModelConfig", "model_config_type"]
 
-_CONFIG_TYPES: dict[str, type[ModelConfig]] = {"stse": StseConfig}
+_CONFIG_TYPES: dict[str, type[ModelConfig]] = {"composed": ComposedConfig, "stse": ComposedConfig}
 
 
 def model_config_type(name: object) -> type[ModelConfig]:
+    if ":" in str(name):
+        return imported_config_type(str(name).strip())
     if str(name) not in _CONFIG_TYPES:
-        raise unknown_name("model.name", name, _CONFIG_TYPES)
+        choices = [*_CONFIG_TYPES, "MODULE:CLASS for a Flax module of your own"]
+        raise unknown_name("model.name", name, _CONFIG_TYPES, listed=choices)
     return _CONFIG_TYPES[str(name)]

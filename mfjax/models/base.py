@@ -2,11 +2,33 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import flax.linen as nn
+import numpy as np
+from jaxtyping import Array, Float
 
+from input_pipeline.benchmark import Window
 from input_pipeline.features.spec import FeatureSpec
+from mfjax.forecast import Forecast
 from mfjax.mode_order import ModeOrder
+from mfjax.retiming import positions_between_steps
+
+Variables = dict[str, Any]  # Flax's collections: `params`, and `batch_stats` where there are any.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Start:
+    """What a model may consult before its first step.
+
+    Attributes:
+        sample_futures: Returns whole futures of the training scenes, each in its target's frame.
+    """
+
+    features: FeatureSpec
+    seed: int
+    sample_futures: Callable[[], Float[np.ndarray, "examples steps 2"]]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,3 +43,18 @@ class ModelConfig(abc.ABC):
         Raises:
             InputError: If the model needs a feature that is not among `features`.
         """
+
+    @property
+    def moves_modes(self) -> bool:
+        """Whether training can change where the modes go, and not only how likely they are."""
+        return True
+
+    def starting_values(self, start: Start) -> Variables:
+        """Returns those of the variables that start from a file or from the data."""
+        return {}
+
+    def positions_at(
+        self, forecast: Forecast, window: Window, times_s: Float[np.ndarray, "times"]
+    ) -> Float[Array, "batch modes times 2"]:
+        """Returns where the modes are at other times than the model's own steps."""
+        return positions_between_steps(forecast, window, times_s)

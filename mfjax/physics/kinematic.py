@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from input_pipeline.benchmark import Window
 from input_pipeline.features.batch import Batch, History
 from mfjax.forecast import Forecast
-from mfjax.losses.winner_takes_all import path_error
+from mfjax.losses.errors import path_error
 
 
 def kinematic_paths(target: History, window: Window) -> Float[Array, "batch 4 steps 2"]:

@@ -4,12 +4,15 @@ import collections
 import dataclasses
 import itertools
 import logging
+import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import Self
 
 import jax
 import numpy as np
 import scipy.special
 
+from input_pipeline.benchmark import MAX_STEPS, Window
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.observation import TargetFrame
@@ -17,10 +20,9 @@ from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.scene import Scene
 from mfjax.forecast import Forecast, SceneForecast
 from mfjax.mode_order import order_modes
+from mfjax.retiming import interpolate, positions_between_steps
 
 logger = logging.getLogger(__name__)
-
-_TargetForecast = tuple[np.ndarray, np.ndarray, np.ndarray]  # Positions, logits and order.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,6 +34,7 @@ class Forecaster:
         reads_future: True of the physics oracle alone.
         trained_on: The `targets_digest` of each scene that shaped the model's weights.
         map_layers: Those of the data that it was trained on.
+        output: The times that it forecasts for, where they are not the model's own steps.
     """
 
     name: str
@@ -41,6 +44,32 @@ class Forecaster:
     reads_future: bool = False
     trained_on: frozenset[str] = frozenset()
     map_layers: tuple[str, ...] | None = None
+    output: Window | None = None
+    positions_at: Callable[[Forecast, Window, np.ndarray], jax.Array] = positions_between_steps
+
+    @property
+    def output_window(self) -> Window:
+        return self.output or self.features.window
+
+    def at_rate(self, rate_hz: float, future_s: float | None = None) -> Self:
+        """Returns a forecaster that gives `rate_hz` positions a second, up to `future_s` ahead.
+
+        A basis decoder's curves are evaluated at those times. Other models' steps are joined by
+        straight lines.
+        """
+        own = self.features.window
+        future_s = own.future_s if future_s is None else future_s
+        if not 0 < future_s <= own.future_s:
+            raise InputError(f"{self.name} forecasts up to {own.future_s:g} s, not {future_s:g} s.")
+        if not 1 <= future_s * rate_hz + 1e-6 < MAX_STEPS + 1:
+            raise InputError(
+                f"A rate of {rate_hz:g} Hz gives {future_s * rate_hz:g} steps in {future_s:g} s. "
+                f"Choose one that gives 1 to {MAX_STEPS}."
+            )
+        whole_s = math.floor(future_s * rate_hz + 1e-6) / rate_hz
+        is_own = (rate_hz, whole_s) == (own.rate_hz, own.future_s)
+        output = None if is_own else Window(history_s=0, future_s=whole_s, rate_hz=rate_hz)
+        return dataclasses.replace(self, output=output)
 
     def __call__(self, scene: Scene) -> SceneForecast:
         """Forecasts every target of a scene that is sampled at the model's rate."""
@@ -74,32 +103,49 @@ class Forecaster:
             scene = waiting.popleft()
             yield self._in_world(scene, [first, *itertools.islice(outputs, len(scene.targets) - 1)])
 
-    def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[_TargetForecast]:
-        running: Iterable[_TargetForecast] = ()
+    def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[Forecast]:
+        running: Iterable[Forecast] = ()
         while chunk := list(itertools.islice(examples, self.batch_size)):
             batch = build_batch(chunk, self.features, with_future=self.reads_future)
-            started = _rows(self.apply(_padded(batch, self.batch_size)), len(chunk))
+            started = _rows(
+                self._for_users(self.apply(_padded(batch, self.batch_size))), len(chunk)
+            )
             # The device works on this batch while the last is read out and the next is built.
             yield from running
             running = started
         yield from running
 
-    def _in_world(self, scene: Scene, outputs: list[_TargetForecast]) -> SceneForecast:
-        local_m, logits, modes = (np.array(part) for part in zip(*outputs, strict=True))
-        if not (np.isfinite(local_m).all() and np.isfinite(logits).all()):
+    def _for_users(self, forecast: Forecast) -> Forecast:
+        """Keeps the parts that leave the device, at the output's times."""
+        xy_m, spread, window = forecast.xy_m, forecast.covariance_m2, self.features.window
+        if self.output:
+            times_s = self.output.future_times_s
+            xy_m = self.positions_at(forecast, window, times_s)
+            spread = None if spread is None else interpolate(spread, window, times_s)
+        order = order_modes(forecast, "probability") if forecast.order is None else forecast.order
+        return Forecast(xy_m, forecast.logits, order, covariance_m2=spread)
+
+    def _in_world(self, scene: Scene, rows: list[Forecast]) -> SceneForecast:
+        local = jax.tree.map(lambda *parts: np.array(parts), *rows)
+        if not all(np.isfinite(part).all() for part in jax.tree.leaves(local)):
             raise InputError(
                 f"{self.name}: a forecast for scene {scene.id} is not finite. Check the scene for "
                 "impossible positions, and the model's training for a loss that diverged."
             )
-        probabilities = scipy.special.softmax(logits.astype(np.float64), axis=1)
-        frames = (TargetFrame.of(scene, *target) for target in scene.targets)
-        paths = zip(frames, local_m, modes, strict=True)
+        preferred = (np.arange(len(rows))[:, None], np.asarray(local.order))
+        frames = [TargetFrame.of(scene, *target) for target in scene.targets]
+        paths = zip(frames, local.xy_m[preferred], strict=True)
+        spread = None
+        if local.covariance_m2 is not None:
+            axes = np.array([frame.axes for frame in frames])[:, None, None]
+            spread = axes @ local.covariance_m2[preferred] @ axes.swapaxes(-1, -2)
         return SceneForecast(
             scene=scene,
-            rate_hz=self.features.window.rate_hz,
-            xy_m=np.stack([frame.to_world(xy_m[order]) for frame, xy_m, order in paths]),
-            modes=modes,
-            probabilities=np.take_along_axis(probabilities, modes, axis=1),
+            rate_hz=self.output_window.rate_hz,
+            xy_m=np.stack([frame.to_world(xy_m) for frame, xy_m in paths]),
+            modes=preferred[1],
+            probabilities=scipy.special.softmax(local.logits.astype(np.float64), axis=1)[preferred],
+            covariance_m2=spread,
         )
 
 
@@ -110,7 +156,7 @@ def _padded(batch: Batch, size: int) -> Batch:
     return jax.tree.map(lambda x: np.concatenate([x, x[:1].repeat(missing, axis=0)]), batch)
 
 
-def _rows(forecast: Forecast, count: int) -> Iterator[_TargetForecast]:
-    order = order_modes(forecast, "probability") if forecast.order is None else forecast.order
-    parts = jax.device_get((forecast.xy_m, forecast.logits, order))
-    yield from itertools.islice(zip(*parts, strict=True), count)
+def _rows(forecast: Forecast, count: int) -> Iterator[Forecast]:
+    parts = jax.device_get(forecast)
+    for row in range(count):
+        yield Forecast(*(None if part is None else part[row] for part in parts))

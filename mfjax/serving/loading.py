@@ -9,7 +9,6 @@ import jax
 from input_pipeline.benchmark import NUSCENES, Window
 from input_pipeline.errors import InputError, unknown_name
 from input_pipeline.features.batch import Batch, Inputs
-from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.files import StrPath, as_path
 from input_pipeline.store.reader import Store
 from mfjax.catalogue import PHYSICS_MODELS
@@ -17,13 +16,13 @@ from mfjax.config.presets import preset_names
 from mfjax.config.schema import ShardingConfig
 from mfjax.forecast import Forecast
 from mfjax.mode_order import ModeOrder, order_modes
-from mfjax.physics import kinematic
+from mfjax.models.base import Variables
+from mfjax.physics.forecasters import physics_forecaster
 from mfjax.serving.forecaster import Forecaster
 from mfjax.training import sharding
 from mfjax.training.checkpoints import load_variables
 from mfjax.training.compilation_cache import use_compilation_cache
 from mfjax.training.run_folder import Run
-from mfjax.training.step import Variables
 
 _PIXELS_PER_BATCH = 2**20  # For each device. It keeps paper-size rasters within memory.
 
@@ -36,7 +35,7 @@ def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
             A trained model has its own.
     """
     if isinstance(model, str) and model in PHYSICS_MODELS:
-        return _physics_forecaster(model, window or NUSCENES.window)
+        return physics_forecaster(model, window or NUSCENES.window)
     if not as_path(model).exists():
         if model in preset_names():
             raise InputError(f"{model} is a preset. Train it, then name the folder of that run.")
@@ -63,6 +62,7 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
         name=str(run.path),
         features=spec,
         apply=apply,
+        positions_at=run.config.model.positions_at,
         batch_size=mesh.size * min(max(_PIXELS_PER_BATCH // pixels, 1), Forecaster.batch_size),
         trained_on=run.trained_on(),
         map_layers=tuple(run.data["map_layers"]),
@@ -81,13 +81,3 @@ def check_rate(window: Window, store: Store, owner: str) -> None:
 def _apply(model: nn.Module, order: ModeOrder, variables: Variables, inputs: Inputs) -> Forecast:
     forecast = cast(Forecast, model.apply(variables, inputs, training=False))
     return forecast._replace(order=order_modes(forecast, order))
-
-
-def _physics_forecaster(name: str, window: Window) -> Forecaster:
-    function = getattr(kinematic, name.replace("-", "_"))
-    return Forecaster(
-        name=name,
-        features=FeatureSpec(window=window),
-        apply=jax.jit(functools.partial(function, window=window)),
-        reads_future=function is kinematic.physics_oracle,
-    )

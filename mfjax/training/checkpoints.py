@@ -20,8 +20,9 @@ from etils import epath
 
 from input_pipeline import files
 from input_pipeline.errors import InputError
+from mfjax.models.base import Variables
 from mfjax.training import hosts
-from mfjax.training.step import TrainState, Variables
+from mfjax.training.step import TrainState
 
 logger = logging.getLogger(__name__)
 

@@ -14,6 +14,9 @@ def make_schedule(config: OptimizerConfig, steps: int) -> optax.Schedule:
     if config.schedule == "cosine":
         warmup_steps = int(config.warmup * steps)
         return optax.warmup_cosine_decay_schedule(lowest, peak, warmup_steps, steps, lowest)
+    if config.schedule == "step":
+        length = -(-steps // config.stages)
+        return optax.exponential_decay(peak, length, config.decay, staircase=True, end_value=lowest)
 
     def triangular(step: jax.typing.ArrayLike) -> jax.Array:
         phase = jnp.asarray(step) * (config.cycles / steps) % 1
@@ -28,5 +31,10 @@ def make_optimizer(config: OptimizerConfig, steps: int) -> optax.GradientTransfo
 
     return optax.chain(
         optax.clip_by_global_norm(config.clip_norm) if config.clip_norm else optax.identity(),
-        optax.adamw(make_schedule(config, steps), weight_decay=config.weight_decay, mask=is_kernel),
+        optax.adamw(
+            make_schedule(config, steps),
+            weight_decay=config.weight_decay,
+            mask=is_kernel,
+            nesterov=config.kind == "nadam",
+        ),
     )

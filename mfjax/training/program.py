@@ -11,8 +11,9 @@ import numpy as np
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, blank_batch
 from mfjax.config.schema import Config
+from mfjax.models.base import Variables
 from mfjax.training import sharding
-from mfjax.training.step import Learner, TrainState, Variables
+from mfjax.training.step import Learner, TrainState
 
 _PMAP_AXIS = "devices"
 _BATCHES_ON_DEVICE = 2
@@ -60,7 +61,7 @@ class Program:
         )
         self.batch_shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype, sharding=by_example),
-            blank_batch(config.features.spec),
+            blank_batch(config.training_spec),
         )
 
         self._whole = jax.jit(lambda tree: tree, out_shardings=everywhere)

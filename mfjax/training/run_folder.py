@@ -17,6 +17,7 @@ from typing import Any, Self
 from input_pipeline import files
 from input_pipeline.errors import InputError
 from mfjax.config.parsing import flatten
+from mfjax.config.presets import load_config
 from mfjax.config.schema import Config
 
 FORMAT_VERSION = 1
@@ -24,7 +25,9 @@ MANIFEST = "run.json"
 TARGET_FRAME = "x_ahead_y_left"
 _TRAINED_ON, _LOCK = "trained_on.txt", ".lock"
 _LIBRARIES = ("mfjax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy")
+_WEIGHTS = "model.backbone.weights"
 _MAY_CHANGE = (
+    "variant",
     "train.steps",
     "train.log_every",
     "train.evaluate_every",
@@ -63,6 +66,14 @@ class Run:
         except (InputError, KeyError) as error:
             cause = error if isinstance(error, InputError) else f"it lacks {error}."
             raise InputError(f"{path / MANIFEST}: {cause} Restore it, or upgrade mfjax.") from None
+
+    def as_started(self) -> Self:
+        """A run from before backbones had starting weights resumes without them."""
+        if flatten(self.config.to_dict()).get(_WEIGHTS) and (self.path / MANIFEST).is_file():
+            stored = files.read_manifest(self.path / MANIFEST, FORMAT_VERSION).get("config", {})
+            if _WEIGHTS not in flatten(stored) and self._has_results():
+                return dataclasses.replace(self, config=load_config(self.config, {_WEIGHTS: None}))
+        return self
 
     def trained_on(self) -> frozenset[str]:
         path = self.path / _TRAINED_ON

@@ -15,8 +15,11 @@ from mfjax.config.presets import Overrides, load_config
 from mfjax.config.schema import Config
 from mfjax.serving.loading import check_rate
 from mfjax.training import hosts, sharding
+from mfjax.training.allocator import keep_freed_memory
 from mfjax.training.checkpoints import Checkpoints, latest_step
+from mfjax.training.compatibility import check_data
 from mfjax.training.compilation_cache import use_compilation_cache
+from mfjax.training.first_weights import Arrays, starting_arrays, with_arrays
 from mfjax.training.loop import Loop
 from mfjax.training.metrics_log import MetricsLog
 from mfjax.training.preemption import StopRequests
@@ -24,7 +27,6 @@ from mfjax.training.program import Program
 from mfjax.training.run_folder import Run
 from mfjax.training.scenes import TrainingScenes
 from mfjax.training.step import TrainState
-from mfjax.training.warm_start import warm_start
 
 logger = logging.getLogger(__name__)
 
@@ -52,35 +54,45 @@ def train(
     config = load_config(preset, overrides)
     hosts.join(distributed)
     use_compilation_cache()
+    keep_freed_memory()
     with contextlib.ExitStack() as stack:
         with hosts.together():
             store = Store(data)
             features = config.features.resolved(store.benchmark.window)
             config = dataclasses.replace(config, features=features)
             check_rate(features.spec.window, store, "features.rate_hz")
+            check_data(config, store.map_layers, store.path)
             scenes = TrainingScenes.select(store, config.data)
-            run = Run(files.as_path(out), config, scenes.describe())
-            program = Program(config, jax.devices())
-            donor = config.train.init_from
-            donor_run = Run.open(donor) if donor and not latest_step(run.path) else None
+            run = Run(files.as_path(out), config, scenes.describe()).as_started()
+            program = Program(run.config, jax.devices())
+            donor, arrays = None, {}
+            if not latest_step(run.path):
+                donor = Run.open(config.train.init_from) if config.train.init_from else None
+                shapes = program.state_shapes.variables
+                arrays = starting_arrays(run.config, scenes.training, shapes, donor)
             if hosts.is_leader():
                 stack.enter_context(run.claim())
         checkpoints = Checkpoints(run.path, program.state_shapes)
         if checkpoints.step >= config.train.steps:
             _note(f"{run.path} is already trained to step {checkpoints.step}.")
         else:
-            _train(run, scenes, program, checkpoints, donor_run)
+            _train(run, scenes, program, checkpoints, donor, arrays)
     return run.path
 
 
 def _train(
-    run: Run, scenes: TrainingScenes, program: Program, checkpoints: Checkpoints, donor: Run | None
+    run: Run,
+    scenes: TrainingScenes,
+    program: Program,
+    checkpoints: Checkpoints,
+    donor: Run | None,
+    arrays: Arrays,
 ) -> None:
     config, stops = run.config, StopRequests()
     steps = range(checkpoints.step, config.train.steps)
     batches = loader.TrainingBatches(
         scenes.training,
-        config.features.spec,
+        config.training_spec,
         config.train.batch_size,
         config.seed,
         config.data.mirror,
@@ -98,7 +110,7 @@ def _train(
                     run.write_trained_on({*scenes.training.targets_digests, *inherited})
         _announce(scenes, program, steps.start)
         stream = stack.enter_context(loader.prefetch(batches, steps, _workers(config)))
-        state = _starting_state(program, checkpoints, donor)
+        state = _starting_state(program, checkpoints, arrays)
         stack.enter_context(checkpoints.writing())
         reached = Loop(run, program, scenes.tuning, checkpoints, log, stops).run(
             state, steps, stream
@@ -108,11 +120,11 @@ def _train(
         stops.exit()
 
 
-def _starting_state(program: Program, checkpoints: Checkpoints, donor: Run | None) -> TrainState:
+def _starting_state(program: Program, checkpoints: Checkpoints, arrays: Arrays) -> TrainState:
     if checkpoints.resumable:
         return sharding.place(checkpoints.resumable, program.state_shardings)
     state = program.initial_state()
-    return state._replace(variables=warm_start(state.variables, donor)) if donor else state
+    return state._replace(variables=with_arrays(state.variables, arrays))
 
 
 def _workers(config: Config) -> int:

@@ -14,10 +14,11 @@ from jaxtyping import Array, Int
 from input_pipeline.features.batch import Batch, blank_batch
 from mfjax.config.schema import Config
 from mfjax.losses import losses
+from mfjax.models.base import Variables
+from mfjax.training.compatibility import check_forecast
 from mfjax.training.layer_rules import LayerRules
 from mfjax.training.optimizer import make_optimizer
 
-Variables = dict[str, Any]  # Flax's collections: `params`, and `batch_stats` where there are any.
 Metrics = dict[str, Array]
 
 
@@ -58,7 +59,9 @@ class Learner:
 
     def initial_state(self) -> TrainState:
         inputs = blank_batch(self.config.features.spec).inputs
-        variables = dict(self.model.init(self._key(0), inputs, training=False))
+        forecast, created = self.model.init_with_output(self._key(0), inputs, training=False)
+        check_forecast(self.config, forecast)
+        variables = dict(created)
         zero = jnp.zeros((), jnp.int32)
         return TrainState(zero, variables, self.optimizer.init(variables["params"]), zero)
 
@@ -120,7 +123,10 @@ class Learner:
                 rngs={"dropout": self._key(step + 1)},
                 mutable=list(statistics),
             )
-        terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss)
+        # By each example's place, so that the draws do not depend on how the batch is split.
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(self._key(step + 1), rows)
+        draws = jax.vmap(jax.random.uniform)(keys)
+        terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss, draws)
         means = jax.tree.map(jnp.mean, terms)
         return means["loss"], (means, dict(updated))
 

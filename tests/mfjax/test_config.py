@@ -1,9 +1,10 @@
+import numpy as np
 import pytest
 
 from input_pipeline.errors import InputError
 from mfjax import list_available, load_config
 from mfjax.config.schema import Config, OptimizerConfig
-from mfjax.training.optimizer import make_schedule
+from mfjax.training.optimizer import make_optimizer, make_schedule
 
 
 @pytest.mark.parametrize("preset", list_available()["presets"])
@@ -74,6 +75,29 @@ def test_a_users_preset_is_read_as_people_save_it(tmp_path):
         load_config(path, ["size=small"])
 
 
+def test_a_preset_applies_its_base_then_its_size_then_its_variant(tmp_path):
+    (tmp_path / "base.yaml").write_text("extends: stse\nseed: 1\nsmall: {model.modes: 4}")
+    variants = "variants:\n  wide: {model.state_width: 99, small: {seed: 3}}\n"
+    (tmp_path / "mine.yaml").write_text(f"extends: base.yaml\nmodel.modes: 6\n{variants}")
+
+    def settings(*overrides):
+        config = load_config(tmp_path / "mine.yaml", overrides)
+        return config.model.modes, config.model.state_width, config.seed
+
+    assert settings() == (6, 64, 1)
+    assert settings("size=small") == (4, 48, 1)
+    assert settings("variant=wide") == (6, 99, 1)
+    assert settings("variant=wide", "size=small", "model.modes=2") == (2, 99, 3)
+
+
+@pytest.mark.parametrize(("kind", "first_step"), [("adam", 1), ("nadam", 1 + 0.9 / 1.9)])
+def test_nadam_looks_ahead(kind, first_step):
+    optimizer = make_optimizer(OptimizerConfig(kind=kind, schedule="constant"), 10)
+    params = {"kernel": np.ones(1)}
+    updates, _ = optimizer.update({"kernel": np.full(1, 5.0)}, optimizer.init(params), params)
+    assert updates["kernel"][0] == pytest.approx(-1e-3 * first_step, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -83,6 +107,9 @@ def test_a_users_preset_is_read_as_people_save_it(tmp_path):
         ("a: &a [1]\nb: *a", r"mine\.yaml:2: aliases"),
         ("train.steps: 5\ntrain: {steps: 6}", r"mine\.yaml: train\.steps is set twice"),
         ("model: {name: stse}\nsmall: {}\nsize: tiny", "unknown size"),
+        ("extends: sts", r"mine\.yaml: extends: unknown preset 'sts'"),
+        ("extends: mine.yaml", "go round in a circle"),
+        ("extends: stse\nvariant: vit", "it has no `variants`"),
         ("seed: 1", r"model\.name is not set"),
         ("", "a YAML mapping"),
     ],
@@ -100,6 +127,7 @@ def test_a_wrong_preset_is_explained(tmp_path, text, message):
         (OptimizerConfig(schedule="cyclic", floor=0.1), [0.1, 0.55, 1, 0.55, 0.1]),
         (OptimizerConfig(schedule="cyclic", floor=0.1, cycles=2), [0.1, 1, 0.1, 1, 0.1]),
         (OptimizerConfig(schedule="cosine", warmup=0.5), [0, 0.5, 1, 0.5, 0]),
+        (OptimizerConfig(schedule="step", stages=2, decay=0.5), [1, 1, 0.5, 0.5, 0.25]),
     ],
 )
 def test_schedules_stretch_with_the_steps(steps, config, expected):

@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 import scipy.special
 
-from input_pipeline.benchmark import NUSCENES
+from input_pipeline.features.batch import History
 from input_pipeline.features.spec import RasterSpec
-from mfjax.layers.attention import MultiHeadAttention
-from mfjax.layers.bases import legendre
-from mfjax.layers.decoders import BasisDecoder, DecoderConfig
-from mfjax.layers.recurrent import MaskedLSTM
-from mfjax.layers.resnet import ResNet, ResNetConfig
+from mfjax.layers.attention import AdditiveAttention, MultiHeadAttention
+from mfjax.layers.neighbour_attention import NeighbourAttention
+from mfjax.layers.resnet import ConvNorm, ResNet, ResNetConfig
 from mfjax.layers.social_grid import Grid
+from mfjax.layers.tracks import EncoderConfig, SequenceEncoder
 
 KEY = jax.random.key(0)
 
@@ -25,10 +24,11 @@ def normal(*shape):
 def test_the_masked_lstm_is_a_plain_lstm_on_the_valid_steps(valid):
     valid, inputs = np.array(valid, bool), normal(5, 3)
     hostile = np.where(valid[:, None], inputs, np.nan)
-    encoding, variables = MaskedLSTM(4).init_with_output(KEY, hostile, valid)
+    encoder = SequenceEncoder(EncoderConfig(), 4)
+    encoding, variables = encoder.init_with_output(KEY, hostile, valid)
     plain = nn.RNN(nn.LSTMCell(4)).apply(variables, inputs[None, valid])
     np.testing.assert_allclose(encoding, plain[0, -1], atol=1e-6)
-    gradients = jax.grad(lambda v: MaskedLSTM(4).apply(v, hostile, valid).sum())(variables)
+    gradients = jax.grad(lambda v: encoder.apply(v, hostile, valid).sum())(variables)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
 
 
@@ -52,24 +52,40 @@ def test_neighbours_are_summed_into_the_cell_under_them():
     assert grid.target_cell == (3, 1)
 
 
-def test_the_legendre_basis_is_orthonormal_and_scipys():
-    nodes, weights = scipy.special.roots_legendre(10)
-    basis = legendre(nodes, 6)
-    np.testing.assert_allclose(basis.T * weights / 2 @ basis, np.eye(7), atol=1e-12)
-    np.testing.assert_allclose(basis[:, 4], 3 * scipy.special.eval_legendre(4, nodes))
+def test_additive_attention_is_a_softmax_of_a_hidden_layers_scores():
+    query, cells = normal(1, 6), normal(1, 7, 5)
+    (context, weights), variables = AdditiveAttention(4).init_with_output(KEY, query, cells)
+    to = {name: layer["kernel"] for name, layer in variables["params"].items()}
+    scores = [np.tanh(query[0] @ to["query"] + cell @ to["key"]) @ to["score"] for cell in cells[0]]
+    np.testing.assert_allclose(weights[0, 0], scipy.special.softmax(np.ravel(scores)), atol=1e-6)
+    np.testing.assert_allclose(context[0, 0], np.average(cells[0], 0, weights[0, 0]), atol=1e-6)
 
 
-def test_the_decoder_draws_one_polynomial_through_history_and_future():
-    decoder = BasisDecoder(DecoderConfig(degree=3, width=16), NUSCENES.window)
-    features = 20 * normal(1, 8, 6)
-    forecast, variables = decoder.init_with_output(KEY, features)
-    curve_m = np.concatenate([forecast.history_xy_m, forecast.xy_m], axis=2)
-    assert curve_m.shape == (1, 8, 17, 2)
-    assert (
-        np.abs(np.diff(curve_m, 4, axis=2)).max() < 1e-3 < np.abs(np.diff(curve_m, 3, axis=2)).max()
-    )
-    assert forecast.logits.min() < 0
-    assert not np.allclose(decoder.apply(variables, -features).xy_m, -forecast.xy_m, atol=1)
+def test_neighbours_count_by_nearness_and_by_area_even_at_no_distance():
+    def agents(xy_m, size_m, valid):
+        xy_m, valid = np.array(xy_m, np.float32)[None, :, None], np.array(valid)[None, :, None]
+        return History(xy_m, None, valid, None, None, None, np.array([size_m], np.float32))
+
+    target = History(*[None] * 6, size_m=np.array([[4.0, 2]]))
+    others = agents([(0, 0), (0, 9), (1, 1)], [(4, 2), (2, 2), (0, 0)], [True, True, False])
+    params = {"log_sharpness": np.zeros(3), "area_weights": np.ones(3)}
+
+    def attend(others):
+        attention = NeighbourAttention(learnt=True, by_area=True)
+        return attention.apply({"params": params}, target, others, np.eye(3)[None])[0]
+
+    by_distance, by_area = scipy.special.softmax([10, 1]), scipy.special.softmax([1, 2])
+    np.testing.assert_allclose(attend(others), [*by_distance, 0, *by_area, 0], atol=1e-6)
+    assert not attend(others._replace(valid=others.valid & False)).any()
+
+
+@pytest.mark.parametrize(("kernel", "stride", "dilation"), [(4, 4, 1), (3, 2, 2)])
+def test_the_patch_stem_and_dilation_are_plain_convolutions(kernel, stride, dilation):
+    layer, image = ConvNorm(5, kernel, stride, dilation=dilation), normal(2, 8, 12, 3)
+    ours, variables = layer.init_with_output(KEY, image, False)
+    plain = nn.Conv(5, (kernel, kernel), stride, 2 * (kernel % 2), 1, dilation, use_bias=False)
+    expected = plain.apply({"params": variables["params"]["conv"]}, image)
+    np.testing.assert_allclose(ours, expected, atol=1e-4)
 
 
 def test_the_default_resnet_is_resnet_50_up_to_its_third_stage():

@@ -1,10 +1,13 @@
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 
 from input_pipeline.features.batch import Future, History
 from mfjax.forecast import Forecast
+from mfjax.layers.gaussians import covariances
 from mfjax.losses import LossConfig, losses
+from mfjax.losses.winners import within_angle
 
 VALID = np.array([[True, True, False]])
 TRUTH_M = np.array([[(1, 0), (2, 0), (np.nan, np.nan)]], np.float32)
@@ -41,10 +44,45 @@ def test_an_example_without_a_future_teaches_nothing():
     assert terms(np.array([(3.0, 4), (0, 2)]), [0.9, 0.1], config, valid=VALID & False)["loss"] == 0
 
 
-@pytest.mark.parametrize("error", ["squared", "distance"])
+@pytest.mark.parametrize("error", ["squared", "distance", "smooth_l1"])
 def test_a_perfect_forecast_has_finite_derivatives(error):
     def loss(offsets_m):
         return terms(offsets_m, [0.5, 0.5], LossConfig(error=error))["loss"]
 
     assert np.isfinite(jax.grad(loss)(np.zeros((2, 2)))).all()
     assert np.isfinite(jax.hessian(loss)(np.zeros((2, 2)))).all()
+
+
+def winner_by_angle(*ends_m, draw=0.0, truth_m=TRUTH_M):
+    xy_m = np.array([[(end_m, end_m, (9, 9)) for end_m in ends_m]], np.float32)
+    return within_angle(xy_m, Future(truth_m, VALID), np.array([draw]))[0]
+
+
+def test_mtp_prefers_a_far_mode_on_the_truths_bearing_to_a_near_one_off_it():
+    assert winner_by_angle((2, 0.18), (20, 1.7), (30, 0), (-2, 0)) == 1  # 5.1 and 4.9 degrees.
+
+
+def test_mtp_draws_a_winner_if_no_mode_is_on_the_bearing_but_not_for_a_parked_car():
+    ends_m = (0, 5), (-3, 0), (1, 1)
+    assert [winner_by_angle(*ends_m, draw=draw) for draw in (0, 0.5, 0.999)] == [0, 1, 2]
+    assert winner_by_angle(*ends_m, truth_m=0 * TRUTH_M) == 2
+
+
+def test_smooth_l1_switches_at_a_metre_and_averages_the_coordinates():
+    result = terms(np.array([(3.0, 0.5)]), [1.0], LossConfig(error="smooth_l1"))
+    assert result["regression"] == pytest.approx((2.5 + 0.125) / 2)
+
+
+def test_the_gaussian_loss_is_scipys_for_the_mode_of_the_nearest_anchor():
+    truth_m, outputs = np.nan_to_num(TRUTH_M), np.random.default_rng(0).normal(size=(1, 2, 3, 3))
+    near_and_far_m = truth_m[:, None] + np.array([(0.1, 0), (1, -2)])[:, None]
+    spread_m2 = covariances(outputs, np.array([1.0, 2, 3]))
+    forecast = Forecast(
+        near_and_far_m, np.zeros((1, 2)), covariance_m2=spread_m2, anchors_m=near_and_far_m[:, ::-1]
+    )
+    config = LossConfig(error="gaussian", winner="anchor")
+    expected = [
+        -scipy.stats.multivariate_normal.logpdf((1, -2), cov=c) for c in spread_m2[0, 1, :2]
+    ]
+    result = losses(forecast, None, Future(TRUTH_M, VALID), config)
+    assert result["regression"][0] == pytest.approx(np.mean(expected), rel=1e-5)

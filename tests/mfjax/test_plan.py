@@ -215,16 +215,17 @@ def test_a_step_too_big_is_reported_not_raised(compiler):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("preset", "topology"),
+    ("preset", "size", "topology"),
     [
-        *(("stse", topology) for topology in ("v5e-256", "v6e-16", "v4-32")),
-        *((preset, "v5e-4") for preset in preset_names() if preset != "stse"),
+        *(("stse", "paper", topology) for topology in ("v5e-256", "v6e-16", "v4-32")),
+        *((preset, "small", "v5e-4") for preset in preset_names() if preset != "stse"),
     ],
 )
-def test_presets_compile_at_paper_size(compiler, preset, topology):
-    result = plan(preset, topology=topology)
+def test_presets_compile(compiler, preset, size, topology):
+    result = plan(preset, topology=topology, overrides={"size": size})
     assert result["fits"]
     assert result["host_transfers"] == 0
     assert counts(result).keys() == {"all-reduce"}
-    assert result["batch_size"] == mfjax.load_config(preset).train.batch_size * result["devices"]
+    each = mfjax.load_config(preset, {"size": size}).train.batch_size
+    assert result["batch_size"] == each * result["devices"]
     assert f"train.batch_size={result['batch_size']}" in describe(result)

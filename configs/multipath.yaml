@@ -1,0 +1,12 @@
+# MultiPath (Chai et al., 2019) on MTP's network. See docs/baselines.md.
+#   mfjax train multipath size=small --data DATA --out RUN
+
+extends: mtp
+
+model:
+  decoder: {gaussian: true, anchors: {count: 16, method: k_means}}
+
+loss: {error: gaussian, winner: anchor}
+
+small:
+  loss: {error: gaussian}

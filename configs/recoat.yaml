@@ -1,0 +1,14 @@
+# A stand-in for ReCoAt (Huang, Mo and Lv, 2022): its attention formula, decoder and loss are our
+# own reading. See docs/baselines.md.
+#   mfjax train recoat size=small --data DATA --out RUN
+
+extends: class-aware
+
+model:
+  modes: 6
+  encoder: {layers: 1, properties: false}
+  interaction: {kind: distance}
+  decoder: {kind: mlp}
+
+small:
+  model: {decoder: {width: 192}}

@@ -1,0 +1,40 @@
+"""Reads tracks at a model's steps, which may fall between a scene's frames."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from input_pipeline.geometry import wrap_angle
+
+
+class Sampling:
+    """Linear interpolation at `frames`, which never reads a frame after `last_frame`.
+
+    A step is valid only if the frames on both sides of it are.
+    """
+
+    def __init__(self, frames: Float[np.ndarray, "steps"], last_frame: int):
+        frames = frames.round(6)
+        before = np.floor(frames)
+        self._recorded = (frames >= 0) & (frames <= last_frame)
+        self._share = (frames - before) * self._recorded
+        self._before = np.where(self._recorded, before, 0).astype(int)
+        self._after = self._before + (self._share > 0) if self._share.any() else None
+
+    def valid(
+        self, valid: Bool[np.ndarray, "all frames"], agents: Int[np.ndarray, "agents"]
+    ) -> Bool[np.ndarray, "agents steps"]:
+        known = valid[agents[:, None], self._before] & self._recorded
+        return known if self._after is None else known & valid[agents[:, None], self._after]
+
+    def values(self, values: np.ndarray, agents: Int[np.ndarray, "agents"]) -> np.ndarray:
+        before = values[agents[:, None], self._before]
+        if self._after is None:
+            return before
+        share = self._share if values.ndim == 2 else self._share[:, None]
+        return before + share * (values[agents[:, None], self._after] - before)
+
+    def angles(self, angles_rad: np.ndarray, agents: Int[np.ndarray, "agents"]) -> np.ndarray:
+        before = angles_rad[agents[:, None], self._before]
+        if self._after is None:
+            return before
+        return before + self._share * wrap_angle(angles_rad[agents[:, None], self._after] - before)

@@ -1,0 +1,61 @@
+"""How far each mode is from the truth."""
+
+from typing import Literal
+
+import chex
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+
+ErrorKind = Literal["squared", "distance", "smooth_l1"]
+# Rounds off the distance's tip, where its gradient would be undefined.
+_SOFTENING_M = 0.05
+
+
+def path_error(
+    xy_m: Float[Array, "batch modes steps 2"],
+    true_xy_m: Float[Array, "batch steps 2"],
+    valid: Bool[Array, "batch steps"],
+    kind: ErrorKind,
+) -> Float[Array, "batch modes"]:
+    """Returns each mode's mean error over the valid steps, and 0 where there are none."""
+    offset_m = offsets(xy_m, true_xy_m, valid)
+    match kind:
+        case "squared":
+            error = jnp.square(offset_m).sum(axis=-1)
+        case "distance":
+            error = soft_length(offset_m)
+        case "smooth_l1":
+            error = optax.huber_loss(offset_m).mean(axis=-1)
+    return mean_over_steps(error, valid)
+
+
+def gaussian_error(
+    xy_m: Float[Array, "batch modes steps 2"],
+    covariance_m2: Float[Array, "batch modes steps 2 2"],
+    true_xy_m: Float[Array, "batch steps 2"],
+    valid: Bool[Array, "batch steps"],
+) -> Float[Array, "batch modes"]:
+    """Returns the mean over the valid steps of -ln N(truth | position, covariance)."""
+    x, y = jnp.unstack(offsets(xy_m, true_xy_m, valid), axis=-1)
+    xx, xy, yy = covariance_m2[..., 0, 0], covariance_m2[..., 0, 1], covariance_m2[..., 1, 1]
+    determinant = xx * yy - xy**2
+    squared_deviations = (yy * x**2 - 2 * xy * x * y + xx * y**2) / determinant
+    error = (squared_deviations + jnp.log(determinant)) / 2 + jnp.log(2 * jnp.pi)
+    return mean_over_steps(error, valid)
+
+
+def offsets(xy_m: Array, true_xy_m: Array, valid: Array) -> Float[Array, "batch modes steps 2"]:
+    chex.assert_shape(xy_m, (valid.shape[0], None, valid.shape[1], 2))
+    return jnp.where(valid[:, None, :, None], xy_m - true_xy_m[:, None], 0.0)
+
+
+def soft_length(offset_m: Float[Array, "*points 2"]) -> Float[Array, "*points"]:
+    return jnp.sqrt(jnp.square(offset_m).sum(axis=-1) + _SOFTENING_M**2) - _SOFTENING_M
+
+
+def mean_over_steps(
+    values: Float[Array, "batch modes steps"], valid: Bool[Array, "batch steps"]
+) -> Float[Array, "batch modes"]:
+    total = jnp.where(valid[:, None], values, 0.0).sum(axis=-1)
+    return total / jnp.maximum(valid.sum(axis=-1, keepdims=True), 1)

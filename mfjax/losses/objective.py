@@ -1,0 +1,99 @@
+"""The training objective: a winning mode's error, the odds of picking it, and optional terms."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from input_pipeline.errors import InputError, require_non_negative
+from input_pipeline.features.batch import Future, History
+from mfjax.forecast import Forecast
+from mfjax.losses import off_road, winners
+from mfjax.losses.errors import ErrorKind, gaussian_error, path_error
+
+_WEIGHTS = ("regression", "classification", "history", "drivable_area", "lane")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LossConfig:
+    """How a point's error is measured, which mode wins, and the weight of each term.
+
+    Attributes:
+        error: `gaussian` is the negative log-likelihood under the forecast's covariances.
+        winner: The mode with the least error; MTP's rule; or the mode of the nearest anchor.
+        margin_m: How far inside the drivable area's edge its loss begins.
+    """
+
+    error: Literal[ErrorKind, "gaussian"] = "squared"
+    winner: Literal["nearest", "angle", "anchor"] = "nearest"
+    regression: float = 1.0
+    classification: float = 1.0
+    history: float = 1.0
+    drivable_area: float = 0.0
+    margin_m: float = 0.0
+    lane: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_non_negative(self, *_WEIGHTS, "margin_m")
+        if not any(getattr(self, name) for name in _WEIGHTS):
+            raise InputError("every term has a weight of 0. Set regression or classification.")
+
+    @property
+    def point_error(self) -> ErrorKind:
+        """For the terms that have no covariance."""
+        return "distance" if self.error == "gaussian" else self.error
+
+
+def losses(
+    forecast: Forecast,
+    history: History,
+    future: Future,
+    config: LossConfig,
+    draws: Float[Array, "batch"] | None = None,
+) -> dict[str, Float[Array, "batch"]]:
+    """Returns each term, and their weighted sum as `loss` (Dsouza 2021, section 3.6).
+
+    Only the winning mode is regressed, and the classifier learns which that is. Every mode must
+    fit the history and keep to the drivable area. All but the winner must keep to a lane.
+
+    Args:
+        draws: Uniform random numbers, which `winner=angle` needs.
+    """
+    errors = path_error(forecast.xy_m, future.xy_m, future.valid, config.point_error)
+    is_winner = jax.nn.one_hot(_winner(forecast, future, errors, config, draws), errors.shape[-1])
+    is_winner *= future.valid.any(axis=-1, keepdims=True)
+    if config.error == "gaussian":
+        assert forecast.covariance_m2 is not None
+        errors = gaussian_error(forecast.xy_m, forecast.covariance_m2, future.xy_m, future.valid)
+    terms = {
+        "regression": (is_winner * errors).sum(axis=-1),
+        "classification": -(is_winner * jax.nn.log_softmax(forecast.logits)).sum(axis=-1),
+    }
+    if forecast.history_xy_m is not None:
+        misfits = path_error(forecast.history_xy_m, history.xy_m, history.valid, config.point_error)
+        terms["history"] = misfits.mean(axis=-1)
+    if config.drivable_area:
+        assert future.drivable is not None
+        off_m = off_road.drivable_area_distance(forecast.xy_m, future.drivable, config.margin_m)
+        terms["drivable_area"] = off_m.mean(axis=-1)
+    if config.lane:
+        assert future.routes is not None
+        terms["lane"] = (
+            (1 - is_winner) * off_road.lane_distance(forecast.xy_m, future.routes)
+        ).mean(-1)
+    weighted = jnp.stack([getattr(config, name) * term for name, term in terms.items()])
+    return {"loss": weighted.sum(axis=0), **terms}
+
+
+def _winner(
+    forecast: Forecast, future: Future, errors: Array, config: LossConfig, draws: Array | None
+) -> Int[Array, "batch"]:
+    if config.winner == "anchor":
+        assert forecast.anchors_m is not None
+        return winners.least_ade(forecast.anchors_m, future)
+    if config.winner == "angle":
+        assert draws is not None
+        return winners.within_angle(forecast.xy_m, future, draws)
+    return errors.argmin(axis=-1)

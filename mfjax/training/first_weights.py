@@ -1,0 +1,64 @@
+"""A run's weights at step 0: random ones, then the model's own choices, then another run's."""
+
+import functools
+import logging
+
+import numpy as np
+from flax import traverse_util
+
+from input_pipeline.errors import InputError
+from input_pipeline.loader import sample_futures
+from input_pipeline.store.reader import Selection
+from mfjax.config.schema import Config
+from mfjax.models.base import Start, Variables
+from mfjax.training.checkpoints import load_variables
+from mfjax.training.run_folder import Run
+from mfjax.training.sharding import place
+
+logger = logging.getLogger(__name__)
+
+Arrays = dict[str, np.ndarray]  # By path, such as `params/decoder/hidden/kernel`.
+
+
+def starting_arrays(
+    config: Config, scenes: Selection, shapes: Variables, donor: Run | None
+) -> Arrays:
+    """Returns the variables that do not start at random."""
+    wanted = _by_path(shapes)
+    reused = _reusable(wanted, donor) if donor else {}
+    if len(reused) == len(wanted):
+        return reused
+    spec = config.features.spec
+    futures = functools.partial(
+        sample_futures, scenes, spec.window, config.seed, config.data.mirror
+    )
+    start = Start(features=spec, seed=config.seed, sample_futures=futures)
+    return _by_path(config.model.starting_values(start)) | reused
+
+
+def with_arrays(fresh: Variables, arrays: Arrays) -> Variables:
+    current = _by_path(fresh)
+    placed = {path: place(array, current[path].sharding) for path, array in arrays.items()}
+    return traverse_util.unflatten_dict(current | placed, sep="/")
+
+
+def _reusable(wanted: dict, donor: Run) -> Arrays:
+    """Takes each of the donor's arrays that has the same name and shape, and reports the rest."""
+    stored = _by_path(load_variables(donor.path))
+    reused = {
+        path: stored[path]
+        for path, array in wanted.items()
+        if path in stored and stored[path].shape == array.shape
+    }
+    if not reused:
+        raise InputError(
+            f"{donor.path}: none of its weights fit this model. Unset train.init_from."
+        )
+    logger.info("Starting from %d of %d arrays of %s", len(reused), len(wanted), donor.path)
+    if left := [path for path in wanted if path not in reused]:
+        logger.warning("These do not fit, and start afresh: %s", ", ".join(left))
+    return reused
+
+
+def _by_path(variables: Variables) -> dict:
+    return traverse_util.flatten_dict(variables, sep="/")
