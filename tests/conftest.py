@@ -79,6 +79,31 @@ def challenge_root():
 
 
 @pytest.fixture(scope="session")
+def argoverse1_root():
+    return _real("argoverse1")
+
+
+@pytest.fixture(scope="session")
+def argoverse2_root():
+    return _real("argoverse2")
+
+
+@pytest.fixture(scope="session")
+def commonroad_root():
+    return _real("commonroad")
+
+
+@pytest.fixture(scope="session")
+def shifts_root():
+    return _real("shifts")
+
+
+@pytest.fixture(scope="session")
+def lyft_root():
+    return _real("lyft")
+
+
+@pytest.fixture(scope="session")
 def mini(mini_root, tmp_path_factory):
     return mfjax.prepare("nuscenes", mini_root, out=tmp_path_factory.mktemp("mini") / "d")
 
