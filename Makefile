@@ -1,4 +1,5 @@
 PYTHON ?= python3
+KITS_PYTHON ?= python3.11
 BIN := .venv/bin
 UV := uv==0.13.15
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --ignore tests/peers
@@ -31,6 +32,13 @@ endif
 		torchvision==0.28.0 timm
 	touch $@
 
+# The data sets' official kits, which need older NumPy and protobuf than JAX and TFDS allow.
+# They come without their dependencies, which include PyTorch.
+.venv-kits/.installed: tests/peers/kits.txt | .venv/.installed
+	$(BIN)/uv venv --quiet --allow-existing --python $(KITS_PYTHON) .venv-kits
+	$(BIN)/uv pip install --quiet --python .venv-kits/bin/python --no-deps -r $<
+	touch $@
+
 demo: setup
 	$(BIN)/mfjax demo
 
@@ -45,7 +53,7 @@ test: lint .venv-tpu/.installed
 test-all: lint .venv-tpu/.installed
 	$(PYTEST)
 
-test-peers: .venv-torch/.installed
+test-peers: .venv-torch/.installed .venv-kits/.installed
 	PYTHONPATH=.venv-torch $(BIN)/pytest tests/peers
 
 # The devkit is appended by hand because its own pin, numpy<2, cannot be resolved with JAX's.
