@@ -6,15 +6,34 @@ from pathlib import Path
 from input_pipeline.errors import InputError, unknown_name
 from input_pipeline.source import Source
 
-FORMATS = ("nuscenes", "agentformer", "simulated")
+FORMATS = (
+    "nuscenes",
+    "agentformer",
+    "argoverse1",
+    "argoverse2",
+    "commonroad",
+    "shifts",
+    "lyft",
+    "simulated",
+)
 
 
 def open_source(
-    format: str, path: Path | None, *, scenes: int | None = None, seed: int | None = None
+    format: str,
+    path: Path | None,
+    *,
+    scenes: int | None = None,
+    seed: int | None = None,
+    targets: str | None = None,
 ) -> Source:
-    """Opens a data set in its own format. `scenes` and `seed` are for `simulated` alone."""
+    """Opens a data set in its own format.
+
+    `scenes` and `seed` are for `simulated` alone, and `targets` is for `argoverse2`.
+    """
     if format not in FORMATS:
         raise unknown_name("format", format, FORMATS)
+    if targets is not None and format != "argoverse2":
+        raise InputError(f"Only argoverse2 has a choice of targets, not {format}. Leave that out.")
     options = {"scenes": scenes, "seed": seed}
     given = {name: value for name, value in options.items() if value is not None}
     if format == "simulated":
@@ -27,4 +46,5 @@ def open_source(
         raise InputError(f"The format {format} needs a SOURCE: name the folder that holds it.")
     if not path.is_dir():
         raise InputError(f"{path}: no such folder. Name the folder that holds the {format} data.")
-    return importlib.import_module(f"{__name__}.{format}").read(path)
+    reader = importlib.import_module(f"{__name__}.{format}")
+    return reader.read(path) if targets is None else reader.read(path, targets)

@@ -40,7 +40,8 @@ def read(path: Path) -> Source:
             warn_if_partial(split, len(labels))
             splits[split] = [
                 SceneJob(
-                    functools.partial(_scene, file, path / "map_0.1", locations.get(file.stem))
+                    functools.partial(_scene, file, path / "map_0.1", locations.get(file.stem)),
+                    file=str(file),
                 )
                 for file in labels
             ]

@@ -1,12 +1,11 @@
 """Writes prepared data. A folder appears under its name only once it is whole."""
 
-import collections
 import dataclasses
 import functools
-import json
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from input_pipeline import files
 from input_pipeline.errors import InputError
@@ -16,12 +15,27 @@ from input_pipeline.readers import open_source
 from input_pipeline.source import SceneJob, Source
 from input_pipeline.store import records
 from input_pipeline.store.destination import check_destination, staging
+from input_pipeline.store.index_writer import IndexWriter
 from input_pipeline.store.map_codec import encode_map
 from input_pipeline.store.reader import Store
 from input_pipeline.store.records import IndexEntry, Record
 
+logger = logging.getLogger(__name__)
+
 _SCENES_PER_SHARD = 4096
 _SCENES_PER_WRITE = 32  # TFDS rewrites its metadata with every write.
+
+
+class _Converted(NamedTuple):
+    split: str
+    record: Record
+    entry: IndexEntry
+    own_layers: Sequence[str]
+
+
+class _BadFile(NamedTuple):
+    file: str
+    reason: str
 
 
 def prepare(
@@ -33,6 +47,8 @@ def prepare(
     seed: int | None = None,
     workers: int | None = None,
     overwrite: bool = False,
+    targets: str | None = None,
+    skip_bad: bool = False,
 ) -> Store:
     """Converts a data set to the folder that every other command reads.
 
@@ -43,6 +59,9 @@ def prepare(
         seed: The simulator's seed.
         workers: How many processes convert scenes. By default, one for each core.
         overwrite: Whether other prepared data at `out` may be replaced.
+        targets: For `argoverse2`: `focal`, the default, or `scored` for the multi-agent task.
+        skip_bad: Whether a cut-off or foreign scene file is listed and left out. Otherwise it
+            is an error.
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}.")
@@ -51,8 +70,8 @@ def prepare(
     path, out = None if source is None else files.as_path(source), files.as_path(out)
     origin = {"format": format, "source": str(path.resolve()) if path else None}
     check_destination(out, format, overwrite)
-    opened = open_source(format, path, scenes=scenes, seed=seed)
-    return write_store(opened, out, origin, workers, overwrite)
+    opened = open_source(format, path, scenes=scenes, seed=seed, targets=targets)
+    return write_store(opened, out, origin, workers, overwrite, skip_bad)
 
 
 def write_store(
@@ -61,43 +80,50 @@ def write_store(
     origin: Mapping[str, str | None],
     workers: int | None = None,
     overwrite: bool = False,
+    skip_bad: bool = False,
 ) -> Store:
     """Writes any source. `origin` holds its `format`, and the `source` folder if it has one."""
     with staging(out, overwrite) as stage:
-        _write_contents(source, stage, origin, workers)
+        _write_contents(source, stage, origin, workers, skip_bad)
     return Store(out)
 
 
 def _write_contents(
-    source: Source, folder: Path, origin: Mapping[str, str | None], workers: int | None
+    source: Source,
+    folder: Path,
+    origin: Mapping[str, str | None],
+    workers: int | None,
+    skip_bad: bool,
 ) -> None:
     map_digests = _write_shared_maps(source, folder)
-    jobs = [
-        functools.partial(_convert, split, job, map_digests.get(job.shared_map, ""))
+    jobs = (
+        functools.partial(_convert, split, job, map_digests, skip_bad)
         for split, split_jobs in source.splits.items()
         for job in split_jobs
-    ]
-    converted = progress_bar(run_in_order(jobs, workers), "Preparing", len(jobs), unit="scene")
+    )
+    total = sum(map(len, source.splits.values()))
+    outcomes = progress_bar(run_in_order(jobs, workers), "Preparing", total, unit="scene")
     layers = {layer for road_map in source.shared_maps.values() for layer in road_map.layers}
-    index: dict[str, list[IndexEntry]] = collections.defaultdict(list)
+    skipped: list[_BadFile] = []
 
-    def scenes_with_targets() -> Iterator[tuple[str, Record]]:
-        for split, record, entry, own_layers in converted:
-            if entry.examples:
-                index[split].append(entry)
-                layers.update(own_layers)
-                yield split, record
+    def scenes_with_targets(index: IndexWriter) -> Iterator[tuple[str, Record]]:
+        for outcome in outcomes:
+            if isinstance(outcome, _BadFile):
+                logger.warning("Skipped %s", outcome.reason)
+                skipped.append(outcome)
+            elif outcome.entry.examples:
+                index.add(outcome.split, outcome.entry)
+                layers.update(outcome.own_layers)
+                yield outcome.split, outcome.record
 
-    with converted:
-        _write_records(scenes_with_targets(), folder, f"mfjax_{origin['format']}")
-    if not index:
+    with outcomes, IndexWriter(folder) as index:
+        _write_records(scenes_with_targets(index), folder, f"mfjax_{origin['format']}")
+    if skipped:
+        logger.warning("Skipped %d of %d files as bad.", len(skipped), total)
+    if not (splits := index.summaries()):
         raise InputError(f"{origin['source']}: no scene has a target. Check that it is whole.")
-    for split, entries in index.items():
-        with files.replacing(records.index_path(folder, split)) as file:
-            file.writelines(json.dumps(dataclasses.asdict(entry)) + "\n" for entry in entries)
 
-    splits = {split: _summarise(entries) for split, entries in index.items()}
-    manifest = {
+    manifest: dict[str, Any] = {
         "format_version": records.FORMAT_VERSION,
         **origin,
         "world_frame": records.WORLD_FRAME,
@@ -108,6 +134,8 @@ def _write_contents(
         ),
         "splits": splits,
     }
+    if skipped:
+        manifest["skipped"] = [bad._asdict() for bad in skipped]
     files.write_json(folder / records.MANIFEST, manifest)
 
 
@@ -122,11 +150,20 @@ def _write_shared_maps(source: Source, folder: Path) -> dict[str, str]:
 
 
 def _convert(
-    split: str, job: SceneJob, shared_map_digest: str
-) -> tuple[str, Record, IndexEntry, Sequence[str]]:
-    scene = job.load()
-    record = records.encode_scene(scene, job.shared_map)
-    return split, record, IndexEntry.of(scene, record, shared_map_digest), scene.road_map.layers
+    split: str, job: SceneJob, map_digests: Mapping[str, str], skip_bad: bool
+) -> _Converted | _BadFile:
+    try:
+        scene = job.load()
+    except InputError as error:
+        if not job.file:
+            raise
+        if skip_bad:
+            return _BadFile(job.file, str(error))
+        raise InputError(f"{error} To go on without bad files, add --skip-bad.") from None
+    map_name = job.map_name(scene)
+    record = records.encode_scene(scene, map_name)
+    entry = IndexEntry.of(scene, record, map_digests.get(map_name, ""))
+    return _Converted(split, record, entry, scene.road_map.layers)
 
 
 def _write_records(scenes: Iterator[tuple[str, Record]], folder: Path, name: str) -> None:
@@ -153,16 +190,3 @@ def _write_records(scenes: Iterator[tuple[str, Record]], folder: Path, name: str
             waiting = {split: [] for split in waiting}
     writer.add_examples(waiting)
     writer.close_all()
-
-
-def _summarise(entries: list[IndexEntry]) -> dict[str, Any]:
-    tags: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for entry in entries:
-        for tag, value in entry.tags.items():
-            tags[tag][value] += entry.examples
-    return {
-        "examples": sum(entry.examples for entry in entries),
-        "scenes": len(entries),
-        "fingerprint": records.digest(entry.content_digest for entry in entries),
-        "examples_by_tag": {tag: dict(sorted(counts.items())) for tag, counts in tags.items()},
-    }

@@ -1,0 +1,1 @@
+"""What the readers share: finding files, parsing them safely, and building tracks and maps."""

@@ -1,0 +1,36 @@
+"""CommonRoad scenarios (Althoff et al., 2017), in the 2018b and 2020a XML or as protobuf."""
+
+import re
+from pathlib import Path
+
+from input_pipeline.benchmark import COMMONROAD
+from input_pipeline.readers.common.folders import file_jobs, find_splits
+from input_pipeline.readers.common.parsing import reading
+from input_pipeline.readers.commonroad import protobuf_files, xml_files
+from input_pipeline.readers.commonroad.roads import network_digest, road_map
+from input_pipeline.readers.commonroad.traffic import tracks_and_targets
+from input_pipeline.scene import Scene
+from input_pipeline.source import Source
+
+
+def read(path: Path) -> Source:
+    files = find_splits(path, ["*.xml", "*.pb"], official={})
+    splits = {split: file_jobs(paths, read_scenario) for split, paths in files.items()}
+    return Source(benchmark=COMMONROAD, splits=splits)
+
+
+def read_scenario(path: Path) -> Scene:
+    with reading(path, "a CommonRoad scenario"):
+        scenario = (protobuf_files if path.suffix == ".pb" else xml_files).parse(path)
+        time_s, tracks, targets = tracks_and_targets(scenario)
+        tags = {"map": network_digest(scenario.lanelets)}
+        if place := re.search(r"[A-Z]{3}_[^-_]+", scenario.benchmark_id):
+            tags["location"] = place[0]
+        return Scene(
+            id=path.stem,
+            time_s=time_s,
+            tracks=tracks,
+            targets=targets,
+            road_map=road_map(scenario.lanelets),
+            tags=tags,
+        )
