@@ -5,11 +5,13 @@ resumed run needs, and the number of workers changes nothing.
 """
 
 import contextlib
+import dataclasses
 import functools
+import math
 import os
 import signal
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import cv2
 import numpy as np
@@ -19,103 +21,80 @@ from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.parallel import follow_parent
+from input_pipeline.shuffling import Mixture, ShuffledExamples
 from input_pipeline.store.reader import Selection
 
-# Each epoch shuffles the scenes, then the examples within each run of this many scenes. A scene
-# is thus decoded once an epoch, and only this many are ever in memory.
-SCENES_MIXED = 128
 _BATCHES_AHEAD = 8
 _SCENES_SAMPLED, _FUTURES_SAMPLED = 4096, 10_000
 
 
-class _Epoch(NamedTuple):
-    scenes: np.ndarray  # Places in the selection, shuffled.
-    group_starts: np.ndarray  # How many examples come before each group of scenes.
-
-
+@dataclasses.dataclass(frozen=True)
 class TrainingBatches:
     """An endless sequence of shuffled batches, indexed by step.
 
-    Args:
+    Attributes:
         rows: The rows of each batch to build, where other hosts build the rest. By default all.
+        max_turn_rad: Each example is turned at random by up to this, either way.
+        mixed_in: Further scenes to draw from.
+        weights: The shares of `scenes` and of each of `mixed_in`. By default equal.
     """
 
-    def __init__(
-        self,
-        scenes: Selection,
-        spec: FeatureSpec,
-        batch_size: int,
-        seed: int,
-        mirror: bool,
-        rows: Sequence[int] | None = None,
-    ):
-        self._scenes, self._spec = scenes, spec
-        self._batch_size, self._seed, self._mirror = batch_size, seed, mirror
-        self._rows = range(batch_size) if rows is None else rows
-        self._epoch_size = scenes.num_examples
-        self._scene = functools.lru_cache(SCENES_MIXED)(scenes.__getitem__)
-        self._epoch = functools.lru_cache(1)(self._shuffle_scenes)
-        self._group = functools.lru_cache(1)(self._shuffle_group)
+    scenes: Selection
+    spec: FeatureSpec
+    batch_size: int
+    seed: int
+    mirror: bool
+    rows: Sequence[int] | None = None
+    max_turn_rad: float = 0.0
+    mixed_in: Sequence[Selection] = ()
+    weights: Sequence[float] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Sends a worker process the settings, and none of the caches."""
-        return type(self), (
-            self._scenes,
-            self._spec,
-            self._batch_size,
-            self._seed,
-            self._mirror,
-            self._rows,
-        )
+        return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def __call__(self, step: int) -> Batch:
-        return build_batch(self.examples(step), self._spec, with_future=True)
+        return build_batch(self.examples(step), self.spec, with_future=True)
 
     def examples(self, step: int) -> list[Example]:
-        first = step * self._batch_size
-        return [self._example(first + row) for row in self._rows]
+        rng, examples = np.random.default_rng([self.seed, step, 0, 1]), []
+        turns_rad = rng.uniform(-self.max_turn_rad, self.max_turn_rad, self.batch_size).tolist()
+        for row in range(self.batch_size) if self.rows is None else self.rows:
+            source, position = self._mixture[step * self.batch_size + row]
+            stream, stride = self._sources[source]
+            scene, agent, frame, mirrored, *_ = stream[position]
+            mirrored &= self.mirror
+            examples.append(Example(scene, agent, frame, mirrored, turns_rad[row], stride))
+        return examples
 
-    def _example(self, position: int) -> Example:
-        epoch, position = divmod(position, self._epoch_size)
-        group_starts = self._epoch(epoch).group_starts
-        group = int(group_starts.searchsorted(position, "right")) - 1
-        place, target, mirrored = self._group(epoch, group)[position - group_starts[group]].tolist()
-        scene = self._scene(place)
-        agent, frame = scene.targets[target].tolist()
-        return Example(scene, agent, frame, self._mirror and bool(mirrored))
+    @functools.cached_property
+    def _sources(self) -> list[tuple[ShuffledExamples, float]]:
+        return [
+            (ShuffledExamples(scenes, self.seed), _stride(scenes, self.spec.window))
+            for scenes in (self.scenes, *self.mixed_in)
+        ]
 
-    def _shuffle_scenes(self, epoch: int) -> _Epoch:
-        scenes = np.random.default_rng([self._seed, epoch, 0]).permutation(len(self._scenes))
-        counts = self._scenes.examples_per_scene[scenes]
-        return _Epoch(scenes, (counts.cumsum() - counts)[self._group_bounds()[:-1]])
-
-    def _shuffle_group(self, epoch: int, group: int) -> np.ndarray:
-        """Returns rows of (scene's place, target's place, whether mirrored)."""
-        start, end = self._group_bounds()[group : group + 2]
-        scenes = self._epoch(epoch).scenes[start:end]
-        counts = self._scenes.examples_per_scene[scenes]
-        rng = np.random.default_rng([self._seed, epoch, 1 + group])
-        targets = np.concatenate([np.arange(count) for count in counts])
-        rows = np.stack([scenes.repeat(counts), targets, rng.integers(2, size=len(targets))], -1)
-        return rng.permutation(rows)
-
-    def _group_bounds(self) -> np.ndarray:
-        """Groups are of even size, since a last group of a few scenes would mix badly."""
-        groups = -(-len(self._scenes) // SCENES_MIXED)
-        return np.arange(groups + 1) * len(self._scenes) // groups
+    @functools.cached_property
+    def _mixture(self) -> Mixture:
+        return Mixture(self.weights or [1] * (1 + len(self.mixed_in)))
 
 
-def sample_futures(scenes: Selection, window: Window, seed: int, mirror: bool) -> np.ndarray:
+def _stride(scenes: Selection, window: Window) -> float:
+    return scenes.store.benchmark.window.rate_hz / window.rate_hz
+
+
+def sample_futures(scenes: Selection, features: FeatureSpec, seed: int, mirror: bool) -> np.ndarray:
     """Returns whole futures, each in its target's frame, drawn evenly from many scenes."""
-    rng, spec = np.random.default_rng(seed), FeatureSpec(window=window)
+    rng, window = np.random.default_rng(seed), features.window
+    spec, stride = FeatureSpec(window=window, turned=features.turned), _stride(scenes, window)
     places = rng.permutation(len(scenes))[:_SCENES_SAMPLED]
     share = _FUTURES_SAMPLED / scenes.examples_per_scene[places].sum()
-    futures = []
+    frames, futures = math.ceil(stride * window.future_steps - 1e-6), []
     for place in places.tolist():
         scene = scenes[place]
-        whole = scene.targets[scene.future(scene.targets, window.future_steps)[1].all(axis=1)]
+        whole = scene.targets[scene.future(scene.targets, frames)[1].all(axis=1)]
         examples = [
-            Example(scene, agent, frame, mirror and rng.random() < 0.5)
+            Example(scene, agent, frame, mirror and rng.random() < 0.5, stride=stride)
             for agent, frame in whole[rng.random(len(whole)) < share].tolist()
         ]
         if examples and (future := build_batch(examples, spec, with_future=True).future):

@@ -1,6 +1,7 @@
 """The road map of a scene: vector layers, raster layers, or both."""
 
 import dataclasses
+import functools
 from typing import Literal, Self, get_args
 
 import numpy as np
@@ -59,7 +60,7 @@ class RoadMap:
     lanes: Lanes | None = None
     raster: RasterLayers | None = None
 
-    @property
+    @functools.cached_property
     def layers(self) -> tuple[Layer, ...]:
         """The layers that the map has, as vectors or as a raster."""
         drawn = self.raster.layers if self.raster else ()

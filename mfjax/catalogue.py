@@ -6,6 +6,7 @@ from mfjax.config.presets import preset_names
 PHYSICS_MODELS = (
     "constant-velocity",
     "physics-oracle",
+    "lane-following",
     "kalman-cv",
     "kalman-ca",
     "kalman-adaptive",

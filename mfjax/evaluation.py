@@ -11,7 +11,7 @@ from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.scoring import describe_targets
 from mfjax.serving.forecast_files import write_forecasts
 from mfjax.serving.forecaster import Forecaster
-from mfjax.serving.loading import check_rate, load
+from mfjax.serving.loading import load
 from mfjax.serving.measuring import forecast_all, measure
 from mfjax.training import hosts
 
@@ -84,18 +84,23 @@ def predict(
 def _forecaster_for(model: StrPath | Forecaster, store: Store) -> Forecaster:
     if not isinstance(model, Forecaster):
         model = load(model, window=store.benchmark.window if model in PHYSICS_MODELS else None)
-    check_rate(model.features.window, store, model.name)
+    model = model.for_data(store.benchmark.window)
     window, allowed = model.features.window, store.benchmark.window
-    if window.history_s > allowed.history_s or window.future_s != allowed.future_s:
+    future_s = model.output_window.future_s
+    if window.rate_hz != allowed.rate_hz:
+        logger.info(f"Resampling {allowed.rate_hz:g} Hz data for a {window.rate_hz:g} Hz model.")
+    if window.history_s > allowed.history_s or future_s != allowed.future_s:
         logger.warning(
-            f"{model.name} sees {window.history_s:g} s and forecasts {window.future_s:g} s. "
+            f"{model.name} sees {window.history_s:g} s and forecasts {future_s:g} s. "
             f"The benchmark has {allowed.history_s:g} s and {allowed.future_s:g} s, so its "
             "figures are not comparable with the benchmark's."
         )
     if model.reads_future:
         logger.info(f"{model.name} reads the true future: it is a yardstick, not a forecast.")
-    if model.features.raster and not store.map_layers:
+    if model.features.reads_map and not store.map_layers:
         logger.warning(f"{store.path} has no map, so {model.name} forecasts on an empty one.")
+    elif model.features.reads_lanes and "lanes" not in store.map_layers:
+        logger.warning(f"{store.path} has no lanes, so {model.name} forecasts without them.")
     elif model.features.raster and model.map_layers is not None:
         drawn = set(model.features.raster.layers)
         if drawn & set(model.map_layers) != drawn & set(store.map_layers):
@@ -103,4 +108,4 @@ def _forecaster_for(model: StrPath | Forecaster, store: Store) -> Forecaster:
                 f"{model.name} learnt on maps with {', '.join(model.map_layers) or 'no layer'} "
                 f"and these have {', '.join(store.map_layers)}. Expect worse forecasts."
             )
-    return model.at_rate(allowed.rate_hz, model.output_window.future_s)
+    return model

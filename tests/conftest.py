@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import hypothesis
@@ -111,3 +112,21 @@ def mini(mini_root, tmp_path_factory):
 @pytest.fixture(scope="session")
 def challenge(challenge_root, tmp_path_factory):
     return mfjax.prepare("agentformer", challenge_root, out=tmp_path_factory.mktemp("ch") / "d")
+
+
+@pytest.fixture(scope="session")
+def samples(mini, laneless, tmp_path_factory):
+    """A little prepared data of every format that is read from files."""
+    folder = tmp_path_factory.mktemp("samples")
+    sources = {name: _real(name) for name in ("argoverse1", "argoverse2", "shifts", "lyft")}
+    sources["commonroad"] = _real("commonroad") / "formats"
+    (few := folder / "few/train/data").mkdir(parents=True)
+    for file in sorted(sources["argoverse1"].glob("train/data/*.csv"))[:8]:
+        shutil.copy(file, few)
+    (folder / "few/map_files").symlink_to(sources["argoverse1"] / "map_files")
+    sources["argoverse1"] = folder / "few"
+    prepared = {
+        name: mfjax.prepare(name, source, out=folder / name, workers=1)
+        for name, source in sources.items()
+    }
+    return {"nuscenes": mini, "agentformer": mfjax.Store(laneless), **prepared}

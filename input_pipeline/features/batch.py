@@ -9,16 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from input_pipeline.features import sampling
+from input_pipeline.features.distance_fields import DistanceField, drivable_fields, fields_around
 from input_pipeline.features.kinematics import kinematics
+from input_pipeline.features.lanes import IN_REACH, Lines, nearby_lanes, outgoing_routes, reach_maps
 from input_pipeline.features.observation import Example, Observation, observe
 from input_pipeline.features.raster import draw_rasters
-from input_pipeline.features.road_labels import (
-    DistanceField,
-    Routes,
-    distance_fields,
-    outgoing_routes,
-)
-from input_pipeline.features.sampling import Sampling
 from input_pipeline.features.spec import FeatureSpec, NeighbourSpec
 from input_pipeline.geometry import wrap_angle
 from input_pipeline.scene import IS_MOTORISED, AgentClass, Scene, Tracks
@@ -50,6 +46,14 @@ class Inputs(NamedTuple):
     target: History  # Leading axis: batch.
     neighbours: History | None = None  # Leading axes: batch, neighbour (nearest first).
     raster: UInt8[Array, "batch rows columns 3"] | None = None
+    lanes: Lines | None = None
+    reach: UInt8[Array, "batch side side"] | None = None
+    routes: Lines | None = None
+
+
+class Track(NamedTuple):
+    xy: Float[Array, "*agents steps 2"]
+    valid: Bool[Array, "*agents steps"]
 
 
 class Future(NamedTuple):
@@ -58,7 +62,10 @@ class Future(NamedTuple):
     xy_m: Float[Array, "batch steps 2"]
     valid: Bool[Array, "batch steps"]
     drivable: DistanceField | None = None
-    routes: Routes | None = None
+    routes: Lines | None = None
+    reachable: DistanceField | None = None
+    velocity_mps: Track | None = None
+    neighbours_m: Track | None = None
 
 
 class Batch(NamedTuple):
@@ -69,12 +76,15 @@ class Batch(NamedTuple):
 def build_batch(
     examples: Sequence[Example], spec: FeatureSpec, *, with_future: bool = False
 ) -> Batch:
-    steps = spec.window.history_steps
-    views = [observe(example, steps) for example in examples]
-    target, neighbours = _histories(views, spec.neighbours, steps)
-    raster = draw_rasters(views, spec.raster) if spec.raster else None
-    future = _future(examples, views, spec) if with_future else None
-    return Batch(Inputs(target, neighbours, raster), future)
+    views = [observe(example, spec) for example in examples]
+    inputs = Inputs(
+        *_histories(views, spec.neighbours, spec.window.history_steps),
+        raster=draw_rasters(views, spec.raster) if spec.raster else None,
+        lanes=nearby_lanes(views, spec.lanes) if spec.lanes else None,
+        reach=reach_maps(views, spec.reach) if spec.reach else None,
+        routes=outgoing_routes(views, spec.window) if spec.routes else None,
+    )
+    return Batch(inputs, _future(examples, views, spec, inputs) if with_future else None)
 
 
 def blank_batch(spec: FeatureSpec) -> Batch:
@@ -135,19 +145,40 @@ def _target_and_neighbours(view: Observation, spec: NeighbourSpec | None) -> np.
     return wanted.nonzero()[0][: 1 + spec.count]
 
 
-def _future(examples: Sequence[Example], views: Sequence[Observation], spec: FeatureSpec) -> Future:
-    steps = spec.window.future_steps
-    xy_m = np.zeros((len(examples), steps, 2), np.float32)
-    valid = np.zeros((len(examples), steps), bool)
-    for row, (example, view) in enumerate(zip(examples, views, strict=True)):
-        tracks, agents = example.scene.tracks, view.agents[:1]
-        frames = example.frame + example.stride * np.arange(1, steps + 1)
-        ahead = Sampling(frames, last_frame=len(example.scene.time_s) - 1)
-        valid[row] = ahead.valid(tracks.valid, agents)
-        xy_m[row] = view.frame.from_world(ahead.values(tracks.xy_m, agents))
-    return Future(
-        xy_m=np.where(valid[..., None], xy_m, 0),
-        valid=valid,
-        drivable=distance_fields(views, spec.window) if "drivable" in spec.labels else None,
+def _future(
+    examples: Sequence[Example], views: Sequence[Observation], spec: FeatureSpec, inputs: Inputs
+) -> Future:
+    others = spec.neighbours if "neighbours" in spec.labels else None
+    xy_m, valid = _true_paths(examples, views, others, spec.window.future_steps)
+    future = Future(
+        xy_m=xy_m[:, 0],
+        valid=valid[:, 0],
+        drivable=drivable_fields(views, spec.window) if "drivable" in spec.labels else None,
         routes=outgoing_routes(views, spec.window) if "routes" in spec.labels else None,
+        neighbours_m=Track(xy_m[:, 1:], valid[:, 1:]) if others else None,
     )
+    if "velocity" in spec.labels:
+        moved = future.valid & np.insert(future.valid[:, :-1], 0, True, axis=1)
+        steps_m = np.diff(future.xy_m, axis=1, prepend=np.float32(0)) * moved[..., None]
+        future = future._replace(velocity_mps=Track(steps_m * spec.window.rate_hz, moved))
+    if "reachable" in spec.labels and spec.reach:
+        areas = np.where(inputs.reach == IN_REACH, np.uint8(255), np.uint8(0))
+        future = future._replace(reachable=fields_around(areas, spec.reach.raster))
+    return future
+
+
+def _true_paths(
+    examples: Sequence[Example],
+    views: Sequence[Observation],
+    spec: NeighbourSpec | None,
+    steps: int,
+) -> Track:
+    """Returns where the target and then each of its neighbours went."""
+    valid = np.zeros((len(examples), 1 + (spec.count if spec else 0), steps), bool)
+    xy_m = np.zeros((*valid.shape, 2), np.float32)
+    for row, (example, view) in enumerate(zip(examples, views, strict=True)):
+        tracks, agents = example.scene.tracks, view.agents[_target_and_neighbours(view, spec)]
+        ahead = sampling.future(example.frame, example.stride, steps, len(example.scene.time_s))
+        valid[row, : len(agents)] = ahead.valid(tracks.valid, agents)
+        xy_m[row, : len(agents)] = view.frame.from_world(ahead.values(tracks.xy_m, agents))
+    return Track(np.where(valid[..., None], xy_m, 0), valid)

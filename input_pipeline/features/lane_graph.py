@@ -1,6 +1,7 @@
 """Walks a map's lanes: which one an agent is on, and where it can go from there."""
 
 import collections
+import heapq
 import weakref
 from collections.abc import Iterator
 
@@ -69,7 +70,7 @@ class LaneGraph:
     ) -> Iterator[np.ndarray]:
         """Yields each way on from an agent, as points x + iy, until `length_m` or a dead end."""
         waiting: collections.deque[tuple[tuple[int, ...], np.ndarray]] = collections.deque(
-            ((lane,), self.lines[lane][point:]) for lane, point in self.entries(xy_m, heading_rad)
+            ((lane,), self._from(lane, point)) for lane, point in self.entries(xy_m, heading_rad)
         )
         while waiting:
             lanes, route_m = waiting.popleft()
@@ -83,6 +84,25 @@ class LaneGraph:
                 # Finishing each route first bounds the work, and early forks still come early.
                 waiting.appendleft(first)
                 waiting.extend(others)
+
+    def reachable(
+        self, xy_m: Float[np.ndarray, "2"], heading_rad: float, length_m: float
+    ) -> list[np.ndarray]:
+        """Returns the stretches of lane within `length_m` of driving."""
+        waiting = sorted((0, lane, point) for lane, point in self.entries(xy_m, heading_rad))
+        lines_m: dict[int, np.ndarray] = {}
+        while waiting:
+            driven, lane, point = heapq.heappop(waiting)
+            if lane not in lines_m and (left := int(length_m / _SPACING_M) - driven) > 1:
+                line_m = self._from(lane, point)[:left]
+                lines_m[lane] = line_m
+                for successor in self.successors[lane]:
+                    heapq.heappush(waiting, (driven + len(line_m) - 1, successor, 0))
+        return list(lines_m.values())
+
+    def _from(self, lane: int, point: int) -> np.ndarray:
+        """Keeps two points at least, so that the rest of a lane always has a direction."""
+        return self.lines[lane][min(point, len(self.lines[lane]) - 2) :]
 
 
 def along(line_m: np.ndarray, distances_m: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from input_pipeline.features.sampling import Sampling
+from input_pipeline.features import sampling
+from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 
@@ -57,10 +58,12 @@ class Observation:
     Steps run oldest first and end at the present. Values that are not valid mean nothing.
 
     Attributes:
+        pose: The target's position and heading in the world.
         agents: Their places in the scene's tracks.
     """
 
     frame: TargetFrame
+    pose: tuple[Float[np.ndarray, "2"], float]
     road_map: RoadMap
     time_s: Float[np.ndarray, "steps"]  # 0 at the present.
     agents: Int[np.ndarray, "agents"]
@@ -87,21 +90,27 @@ class Example(NamedTuple):
     turn_rad: float = 0.0
     stride: float = 1.0
 
+    def target_frame(self, spec: FeatureSpec) -> TargetFrame:
+        scene, agent, frame, mirrored, turn_rad, _ = self
+        if not spec.turned:
+            turn_rad -= float(scene.tracks.heading_rad[agent, frame])
+        return TargetFrame.of(scene, agent, frame, mirrored, turn_rad)
 
-def observe(example: Example, steps: int) -> Observation:
-    scene, agent, frame, mirrored, turn_rad, stride = example
-    tracks = scene.tracks
-    view = TargetFrame.of(scene, agent, frame, mirrored, turn_rad)
+
+def observe(example: Example, spec: FeatureSpec) -> Observation:
+    scene, agent, frame, _, _, stride = example
+    tracks, view, steps = scene.tracks, example.target_frame(spec), spec.window.history_steps
     seen = tracks.valid[:, frame].nonzero()[0]
     offset_m = tracks.xy_m[seen, frame] - view.origin_m
     distance_m = np.hypot(offset_m[:, 0], offset_m[:, 1])
     order = np.lexsort((seen != agent, distance_m))
     agents = seen[order]
 
-    past = Sampling(frame + stride * np.arange(1 - steps, 1), last_frame=frame)
+    past = sampling.past(frame, stride, steps)
     xy_m = past.values(tracks.xy_m, agents)
     return Observation(
         frame=view,
+        pose=(view.origin_m, float(tracks.heading_rad[agent, frame])),
         road_map=scene.road_map,
         time_s=past.values(scene.time_s[None], agents[:1] * 0)[0] - scene.time_s[frame],
         agents=agents,

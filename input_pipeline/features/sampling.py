@@ -1,5 +1,7 @@
 """Reads tracks at a model's steps, which may fall between a scene's frames."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -38,3 +40,13 @@ class Sampling:
         if self._after is None:
             return before
         return before + self._share * wrap_angle(angles_rad[agents[:, None], self._after] - before)
+
+
+@functools.lru_cache(4096)
+def past(frame: int, stride: float, steps: int) -> Sampling:
+    return Sampling(frame + stride * np.arange(1 - steps, 1), last_frame=frame)
+
+
+@functools.lru_cache(4096)
+def future(frame: int, stride: float, steps: int, num_frames: int) -> Sampling:
+    return Sampling(frame + stride * np.arange(1, steps + 1), last_frame=num_frames - 1)

@@ -1,6 +1,7 @@
 """Which features a model asks for. What it does not ask for is never computed."""
 
 import dataclasses
+import functools
 import math
 from typing import Literal
 
@@ -10,6 +11,7 @@ from input_pipeline.road_map import LAYERS, Layer
 
 MAX_RASTER_SIDE_PX = 4096
 MAX_NEIGHBOURS = 1024
+MAX_LANES, MAX_LANE_POINTS, MAX_REACH_SIDE = 4096, 256, 1024
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,14 +72,75 @@ class RasterSpec:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class LaneSpec:
+    """The nearest pieces of lane centreline, each at most `length_m` long."""
+
+    count: int = 64
+    points: int = 10
+    length_m: float = 20.0
+    radius_m: float = 60.0
+
+    def __post_init__(self) -> None:
+        require_positive(self, "count", "radius_m")
+        if not (2 <= self.points <= MAX_LANE_POINTS and self.count <= MAX_LANES):
+            raise InputError(f"give 2 to {MAX_LANE_POINTS} points, and a count up to {MAX_LANES}.")
+        if self.length_m < 1:
+            raise InputError(f"length_m must be 1 or more, not {self.length_m}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ReachSpec:
+    """A square map of the road ahead, with the target at the middle of its last row."""
+
+    side: int = 39
+    ahead_m: float = 27.0
+    lane_width_m: float = 3.5
+
+    def __post_init__(self) -> None:
+        require_positive(self, "ahead_m", "lane_width_m")
+        if not 2 <= self.side <= MAX_REACH_SIDE:
+            raise InputError(f"side must be from 2 to {MAX_REACH_SIDE}, not {self.side}.")
+
+    @functools.cached_property
+    def raster(self) -> RasterSpec:
+        cell_m = self.ahead_m / (self.side - 1)
+        return RasterSpec(
+            ahead_m=self.ahead_m + cell_m / 2,
+            behind_m=cell_m / 2,
+            left_m=self.side * cell_m / 2,
+            right_m=self.side * cell_m / 2,
+            resolution_m=cell_m,
+            oversample=3,
+            layers=("drivable_area",),
+        )
+
+
+Label = Literal["velocity", "neighbours", "drivable", "routes", "reachable"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class FeatureSpec:
     """A model's inputs.
 
     Attributes:
-        labels: What a batch's future holds for the losses, beside the true path.
+        turned: Whether +x is the target's heading, and not the world's +x.
+        routes: Whether it reads the ways on from the target's lane.
+        labels: What a batch's future holds for the losses, beside the target's true path.
     """
 
     window: Window
+    turned: bool = True
     neighbours: NeighbourSpec | None = None
     raster: RasterSpec | None = None
-    labels: tuple[Literal["drivable", "routes"], ...] = ()
+    lanes: LaneSpec | None = None
+    reach: ReachSpec | None = None
+    routes: bool = False
+    labels: tuple[Label, ...] = ()
+
+    @property
+    def reads_lanes(self) -> bool:
+        return bool(self.lanes or self.reach or self.routes)
+
+    @property
+    def reads_map(self) -> bool:
+        return bool(self.raster) or self.reads_lanes

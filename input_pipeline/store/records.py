@@ -115,7 +115,7 @@ class IndexEntry:
     def of(cls, scene: Scene, record: Record, shared_map_digest: str) -> Self:
         parts = [part if isinstance(part, str) else part.tobytes() for part in record.values()]
         if scene.tracks.speed_mps is None:
-            parts.pop()  # So that the same data keeps its fingerprint in stores with and without it.
+            parts.pop()  # The same data has one fingerprint in stores with and without it.
         positions_mm = np.rint(1000 * scene.tracks.xy_m[*scene.targets.T]).astype(np.int64)
         return cls(
             id=scene.id,

@@ -4,12 +4,19 @@ Runs store their settings in full. A setting added later must default to what ru
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
-from input_pipeline.benchmark import Window
-from input_pipeline.errors import InputError, require_non_negative, require_positive, require_share
-from input_pipeline.features.spec import FeatureSpec, NeighbourSpec, RasterSpec
+from input_pipeline.benchmark import BENCHMARKS, Window
+from input_pipeline.errors import (
+    InputError,
+    require_non_negative,
+    require_positive,
+    require_share,
+    unknown_name,
+)
+from input_pipeline.features.spec import FeatureSpec, LaneSpec, NeighbourSpec, RasterSpec, ReachSpec
 from mfjax.config import parsing
 from mfjax.losses import LossConfig
 from mfjax.models import ModelConfig, model_config_type
@@ -24,20 +31,35 @@ class FeaturesConfig:
     history_s: float | None = None
     future_s: float | None = None
     rate_hz: float | None = None
+    turned: bool = True
     neighbours: NeighbourSpec | None = None
     raster: RasterSpec | None = None
+    lanes: LaneSpec | None = None
+    reach: ReachSpec | None = None
 
     def resolved(self, default: Window) -> Self:
-        window = dataclasses.asdict(default)
-        unset = {name: value for name, value in window.items() if getattr(self, name) is None}
-        return dataclasses.replace(self, **unset)
+        """At another rate than the default's, its spans are cut to whole steps."""
+        rate_hz = default.rate_hz if self.rate_hz is None else self.rate_hz
+        require_positive(resolved := dataclasses.replace(self, rate_hz=rate_hz), "rate_hz")
+        unset: dict[str, Any] = {
+            name: math.floor(getattr(default, name) * rate_hz + 1e-6) / rate_hz
+            for name in ("history_s", "future_s")
+            if getattr(self, name) is None
+        }
+        return dataclasses.replace(resolved, **unset)
 
     @property
     def spec(self) -> FeatureSpec:
         if self.history_s is None or self.future_s is None or self.rate_hz is None:
             raise ValueError("Call `resolved` with the data set's window first.")
-        window = Window(history_s=self.history_s, future_s=self.future_s, rate_hz=self.rate_hz)
-        return FeatureSpec(window=window, neighbours=self.neighbours, raster=self.raster)
+        return FeatureSpec(
+            window=Window(history_s=self.history_s, future_s=self.future_s, rate_hz=self.rate_hz),
+            turned=self.turned,
+            neighbours=self.neighbours,
+            raster=self.raster,
+            lanes=self.lanes,
+            reach=self.reach,
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,6 +71,9 @@ class DataConfig:
         where: `TAG=PATTERN` conditions that every scene must meet.
         holdout: The share of scenes kept for tuning when there is no `train_val` split.
         mirror: Whether to show each example mirrored half of the time.
+        rotate_deg: Each example is turned at random by up to this, after the move to its frame.
+        mix: Other prepared folders to train on too. Tuning stays with the run's own data.
+        weights: The shares of the run's own data and of each of `mix`. By default equal.
         workers: Loader processes. 0 is one thread; None chooses by the machine.
     """
 
@@ -56,10 +81,19 @@ class DataConfig:
     where: tuple[str, ...] = ()
     holdout: float = 0.1
     mirror: bool = False
+    rotate_deg: float = 0.0
+    mix: tuple[str, ...] = ()
+    weights: tuple[float, ...] = ()
     workers: int | None = None
 
     def __post_init__(self) -> None:
         require_share(self, "holdout")
+        require_non_negative(self, "rotate_deg")
+        if self.weights and (len(self.weights) != 1 + len(self.mix) or min(self.weights) <= 0):
+            raise InputError(
+                f"weights must be {1 + len(self.mix)} numbers above 0: one for --data, and one for "
+                "each folder of mix."
+            )
         if self.workers is not None:
             require_non_negative(self, "workers")
 
@@ -71,7 +105,7 @@ class OptimizerConfig:
     Attributes:
         learning_rate: The schedule's peak.
         floor: The schedule's lowest rate, as a share of the peak.
-        warmup: The share of the steps over which `cosine` rises.
+        warmup: The share of the steps over which `cosine` and `inverse_sqrt` rise.
         cycles: How many times `cyclic` rises and falls.
         stages: How many equal stages `step` has. Each multiplies the rate by `decay`.
         clip_norm: The greatest global norm of a gradient, or None for no limit.
@@ -79,19 +113,22 @@ class OptimizerConfig:
 
     kind: Literal["adam", "nadam"] = "adam"
     learning_rate: float = 1e-3
-    schedule: Literal["cosine", "cyclic", "step", "constant"] = "cosine"
+    schedule: Literal["cosine", "cyclic", "step", "inverse_sqrt", "constant"] = "cosine"
     floor: float = 0.0
     warmup: float = 0.05
     cycles: int = 1
     stages: int = 2
     decay: float = 0.1
+    beta1: float = 0.9
+    beta2: float = 0.999
+    epsilon: float = 1e-8
     weight_decay: float = 0.0
     clip_norm: float | None = None
 
     def __post_init__(self) -> None:
-        require_positive(self, "learning_rate", "cycles", "stages", "decay")
+        require_positive(self, "learning_rate", "cycles", "stages", "decay", "epsilon")
         require_non_negative(self, "weight_decay")
-        require_share(self, "floor", "warmup", "decay")
+        require_share(self, "floor", "warmup", "decay", "beta1", "beta2")
         if self.clip_norm is not None:
             require_positive(self, "clip_norm")
 
@@ -103,6 +140,7 @@ class TrainConfig:
     Attributes:
         batch_size: Over all devices, and over all the parts of `accumulate`.
         init_from: A run to take the first weights from.
+        pretrain: The share of the steps for a first stage, in a model that has one.
         accumulate: How many parts each batch is cut into, to fit in less memory.
         dtype: What layers compute in. Weights, positions, losses and metrics stay float32.
         profile: Whether to trace a few steps into the run's `tensorboard` folder.
@@ -114,6 +152,7 @@ class TrainConfig:
     evaluate_every: int = 1000
     checkpoint_every: int = 500
     init_from: str | None = None
+    pretrain: float = 0.0
     accumulate: int = 1
     dtype: Literal["float32", "bfloat16"] = "float32"
     profile: bool = False
@@ -123,8 +162,13 @@ class TrainConfig:
             self, "steps", "batch_size", "log_every", "evaluate_every", "checkpoint_every"
         )
         require_positive(self, "accumulate")
+        require_share(self, "pretrain")
         if self.batch_size > MAX_BATCH_SIZE:
             raise InputError(f"batch_size must be {MAX_BATCH_SIZE} at most, not {self.batch_size}.")
+
+    @property
+    def pretrain_steps(self) -> int:
+        return int(self.pretrain * self.steps)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -149,9 +193,12 @@ class ShardingConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
+    """`benchmark` is the paper's own. It gives `plan`, which has no data, its time windows."""
+
     model: ModelConfig
     size: Literal["paper", "small"] = "paper"
     variant: str | None = None
+    benchmark: str = "nuscenes"
     seed: int = 0
     features: FeaturesConfig = FeaturesConfig()
     loss: LossConfig = LossConfig()
@@ -163,15 +210,13 @@ class Config:
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:
             raise InputError(f"seed must be from 0 to {2**32 - 1}, not {self.seed}.")
+        if self.benchmark not in BENCHMARKS:
+            raise unknown_name("benchmark", self.benchmark, BENCHMARKS)
 
     @property
     def training_spec(self) -> FeatureSpec:
         """The model's features, and the labels that its losses need."""
-        labels: tuple[Any, ...] = (
-            *(["drivable"] if self.loss.drivable_area else []),
-            *(["routes"] if self.loss.lane else []),
-        )
-        return dataclasses.replace(self.features.spec, labels=labels)
+        return dataclasses.replace(self.features.spec, labels=self.loss.labels)
 
     @classmethod
     def from_dict(cls, tree: Mapping[str, Any]) -> Self:

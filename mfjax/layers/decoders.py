@@ -19,6 +19,7 @@ from mfjax.layers.dense import ACTIVATIONS, Activation, ModeDense, output_layer
 from mfjax.layers.gaussians import covariances
 from mfjax.layers.recurrent import run_lstm
 from mfjax.layers.tracks import POSITION_SCALE_M, EncoderConfig, SequenceEncoder
+from mfjax.retiming import positions_between_steps
 
 # What an output of 1 stands for, so that outputs stay near unit scale.
 _FIRST_COEFFICIENT_M = 10.0
@@ -61,6 +62,11 @@ class DecoderConfig:
 
     def basis_over(self, window: Window) -> Basis | None:
         return None if self.basis == "direct" else Basis(self.basis, self.degree, window)
+
+    def positions_at(self, forecast: Forecast, window: Window, times_s: np.ndarray) -> Array:
+        if (basis := self.basis_over(window)) and forecast.curve:
+            return basis.positions(forecast.curve, times_s)
+        return positions_between_steps(forecast, window, times_s)
 
 
 class Decoder(nn.Module):

@@ -40,3 +40,14 @@ class ModeDense(nn.Module):
         if self.is_output:
             return apply(output_layer(self.shape, "dense"), features)
         return apply(nn.DenseGeneral(self.shape, name="dense"), features)
+
+
+class Mlp(nn.Module):
+    widths: tuple[int, ...]
+    outputs: int
+
+    @nn.compact
+    def __call__(self, hidden: Float[Array, "*batch width"]) -> Float[Array, "*batch outputs"]:
+        for number, width in enumerate(self.widths, 1):
+            hidden = nn.relu(nn.Dense(width, name=f"hidden{number}")(hidden))
+        return nn.Dense(self.outputs, name="output", **_EXACT)(hidden)

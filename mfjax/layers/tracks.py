@@ -16,8 +16,8 @@ from mfjax.layers.dense import ACTIVATIONS, Activation
 from mfjax.layers.recurrent import run_lstm
 
 # Typical sizes in town traffic. Constants, so that no input depends on a data set's statistics.
-POSITION_SCALE_M = 10.0
-_KINEMATICS_SCALES = np.array([5.0, 1.5, 0.15], np.float32)
+POSITION_SCALE_M, SPEED_SCALE_MPS = 10.0, 5.0
+_KINEMATICS_SCALES = np.array([SPEED_SCALE_MPS, 1.5, 0.15], np.float32)
 _SIZE_SCALES_M = np.array([5.0, 2.0], np.float32)
 
 
@@ -77,6 +77,13 @@ def with_target_first(target: History, neighbours: History | None) -> History:
     if neighbours is None:
         return agents
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), agents, neighbours)
+
+
+def displacements(history: History) -> Float[Array, "*agents steps 2"]:
+    """Returns the move from the step before, or 0 unless both steps were observed."""
+    moved = history.valid[..., 1:, None] & history.valid[..., :-1, None]
+    steps_m = jnp.where(moved, jnp.diff(history.xy_m, axis=-2), 0.0)
+    return jnp.concatenate([jnp.zeros_like(history.xy_m[..., :1, :]), steps_m], axis=-2)
 
 
 def state_features(history: History) -> Float[Array, "*agents steps features"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-ErrorKind = Literal["squared", "distance", "smooth_l1"]
+ErrorKind = Literal["squared", "distance", "smooth_l1", "l1", "rmse"]
 # Rounds off the distance's tip, where its gradient would be undefined.
 _SOFTENING_M = 0.05
 
@@ -27,6 +27,11 @@ def path_error(
             error = soft_length(offset_m)
         case "smooth_l1":
             error = optax.huber_loss(offset_m).mean(axis=-1)
+        case "l1":
+            error = abs(offset_m).mean(axis=-1)
+        case "rmse":
+            mean_m2 = mean_over_steps(jnp.square(offset_m).mean(axis=-1), valid)
+            return jnp.sqrt(mean_m2 + _SOFTENING_M**2) - _SOFTENING_M
     return mean_over_steps(error, valid)
 
 

@@ -1,6 +1,7 @@
 """The training objective: a winning mode's error, the odds of picking it, and optional terms."""
 
 import dataclasses
+import functools
 from typing import Literal
 
 import jax
@@ -9,11 +10,20 @@ from jaxtyping import Array, Float, Int
 
 from input_pipeline.errors import InputError, require_non_negative
 from input_pipeline.features.batch import Future, History
+from input_pipeline.features.spec import Label
 from mfjax.forecast import Forecast
 from mfjax.losses import off_road, winners
 from mfjax.losses.errors import ErrorKind, gaussian_error, path_error
 
-_WEIGHTS = ("regression", "classification", "history", "drivable_area", "lane")
+# The terms that need more of a batch's future than the target's true path.
+_LABELS: dict[str, Label] = {
+    "velocity": "velocity",
+    "neighbours": "neighbours",
+    "drivable_area": "drivable",
+    "lane": "routes",
+    "reachable": "reachable",
+}
+_WEIGHTS = ("regression", "classification", "history", "covariance", "auxiliary", *_LABELS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,6 +34,7 @@ class LossConfig:
         error: `gaussian` is the negative log-likelihood under the forecast's covariances.
         winner: The mode with the least error; MTP's rule; or the mode of the nearest anchor.
         margin_m: How far inside the drivable area's edge its loss begins.
+        covariance: The likelihood again, as a term that trains the covariances and not the path.
     """
 
     error: Literal[ErrorKind, "gaussian"] = "squared"
@@ -34,11 +45,20 @@ class LossConfig:
     drivable_area: float = 0.0
     margin_m: float = 0.0
     lane: float = 0.0
+    reachable: float = 0.0
+    velocity: float = 0.0
+    covariance: float = 0.0
+    neighbours: float = 0.0
+    auxiliary: float = 1.0
 
     def __post_init__(self) -> None:
         require_non_negative(self, *_WEIGHTS, "margin_m")
-        if not any(getattr(self, name) for name in _WEIGHTS):
+        if not any(getattr(self, name) for name in _WEIGHTS if name != "auxiliary"):
             raise InputError("every term has a weight of 0. Set regression or classification.")
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return tuple(label for name, label in _LABELS.items() if getattr(self, name))
 
     @property
     def point_error(self) -> ErrorKind:
@@ -67,24 +87,44 @@ def losses(
     if config.error == "gaussian":
         assert forecast.covariance_m2 is not None
         errors = gaussian_error(forecast.xy_m, forecast.covariance_m2, future.xy_m, future.valid)
-    terms = {
-        "regression": (is_winner * errors).sum(axis=-1),
-        "classification": -(is_winner * jax.nn.log_softmax(forecast.logits)).sum(axis=-1),
-    }
+    by_mode = {"regression": errors, "classification": -jax.nn.log_softmax(forecast.logits)}
+    by_mode |= _other_errors(forecast, future, config)
+    terms = {name: (is_winner * values).sum(axis=-1) for name, values in by_mode.items()}
     if forecast.history_xy_m is not None:
         misfits = path_error(forecast.history_xy_m, history.xy_m, history.valid, config.point_error)
         terms["history"] = misfits.mean(axis=-1)
-    if config.drivable_area:
-        assert future.drivable is not None
+    if config.drivable_area and future.drivable:
         off_m = off_road.drivable_area_distance(forecast.xy_m, future.drivable, config.margin_m)
         terms["drivable_area"] = off_m.mean(axis=-1)
-    if config.lane:
-        assert future.routes is not None
-        terms["lane"] = (
-            (1 - is_winner) * off_road.lane_distance(forecast.xy_m, future.routes)
-        ).mean(-1)
+    if config.lane and future.routes:
+        off_m = off_road.lane_distance(forecast.xy_m, future.routes)
+        terms["lane"] = ((1 - is_winner) * off_m).mean(axis=-1)
+    if config.reachable and future.reachable:
+        terms["reachable"] = off_road.reachable_road_error(forecast.xy_m, future.reachable).mean(-1)
+    if forecast.auxiliary is not None:
+        terms["auxiliary"] = forecast.auxiliary
     weighted = jnp.stack([getattr(config, name) * term for name, term in terms.items()])
     return {"loss": weighted.sum(axis=0), **terms}
+
+
+def _other_errors(
+    forecast: Forecast, future: Future, config: LossConfig
+) -> dict[str, Float[Array, "batch modes"]]:
+    """Returns the errors of what a model forecasts beside the target's path."""
+    errors, kind = {}, config.point_error
+    if config.velocity and future.velocity_mps and forecast.velocity_mps is not None:
+        errors["velocity"] = path_error(forecast.velocity_mps, *future.velocity_mps, kind)
+    if config.covariance and forecast.covariance_m2 is not None:
+        xy_m = jax.lax.stop_gradient(forecast.xy_m)
+        errors["covariance"] = gaussian_error(
+            xy_m, forecast.covariance_m2, future.xy_m, future.valid
+        )
+    if config.neighbours and future.neighbours_m and forecast.neighbours_xy_m is not None:
+        each = jax.vmap(functools.partial(path_error, kind=kind), (2, 1, 1), 2)
+        known = future.neighbours_m.valid.any(axis=-1).sum(axis=-1, keepdims=True)
+        total = each(forecast.neighbours_xy_m, *future.neighbours_m).sum(axis=-1)
+        errors["neighbours"] = total / jnp.maximum(known, 1)
+    return errors
 
 
 def _winner(

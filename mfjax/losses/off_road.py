@@ -1,14 +1,16 @@
-"""The two off-road losses of Dsouza (2021), section 3.6. Each returns a value for each mode."""
+"""The off-road losses of Dsouza (2021) and Gollreiter (2023). Each has a value for each mode."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from input_pipeline.features.road_labels import DistanceField, Routes
+from input_pipeline.features.distance_fields import DistanceField
+from input_pipeline.features.lanes import Lines
 from mfjax.losses.errors import soft_length
 
 _LAST_SHARE = 0.25  # The part of a mode, at its end, by which its lane is chosen.
+_TOLERATED_M2 = 0.6
 
 
 def drivable_area_distance(
@@ -18,6 +20,24 @@ def drivable_area_distance(
 
     Points beyond the field count as 0.
     """
+    distance_m, is_known = _sample(field, xy_m)
+    return jnp.where(is_known, jax.nn.relu(distance_m + margin_m), 0.0).mean(axis=-1)
+
+
+def reachable_road_error(
+    xy_m: Float[Array, "batch modes steps 2"], field: DistanceField
+) -> Float[Array, "batch modes"]:
+    """Returns the mean squared distance to the nearest reachable cell, over the points in view."""
+    distance_m, is_known = _sample(field, xy_m)
+    to_centre_m2 = jnp.square(jax.nn.relu(distance_m + field.cell_m[:, None, None] / 2))
+    total_m2 = jnp.where(is_known & (to_centre_m2 >= _TOLERATED_M2), to_centre_m2, 0.0).sum(axis=-1)
+    return total_m2 / jnp.maximum(is_known.sum(axis=-1), 1)
+
+
+def _sample(
+    field: DistanceField, xy_m: Array
+) -> tuple[Float[Array, "batch modes steps"], Bool[Array, "batch modes steps"]]:
+    """Returns the field between its cells, and which points lie within it."""
 
     def sample(distance_m: Array, cells: Array) -> Array:
         return jax.scipy.ndimage.map_coordinates(
@@ -26,12 +46,11 @@ def drivable_area_distance(
 
     cells = (field.corner_m[:, None, None] - xy_m) / field.cell_m[:, None, None, None]
     is_known = ((cells >= 0) & (cells <= np.array(field.distance_m.shape[1:]) - 1)).all(axis=-1)
-    distance_m = jax.nn.relu(jax.vmap(sample)(field.distance_m, cells) + margin_m)
-    return jnp.where(is_known, distance_m, 0.0).mean(axis=-1)
+    return jax.vmap(sample)(field.distance_m, cells), is_known
 
 
 def lane_distance(
-    xy_m: Float[Array, "batch modes steps 2"], routes: Routes
+    xy_m: Float[Array, "batch modes steps 2"], routes: Lines
 ) -> Float[Array, "batch modes"]:
     """Returns the mean distance to the route nearest the mode's end, or 0 with no route."""
     routes_m = jnp.where(routes.valid[..., None, None], routes.xy_m, 0.0)

@@ -1,13 +1,24 @@
 """The models' settings and modules. A preset picks one by `model.name`."""
 
 from input_pipeline.errors import unknown_name
+from mfjax.models.autoencoder_mlp import AutoencoderMlpConfig
 from mfjax.models.base import ModelConfig
 from mfjax.models.composed import ComposedConfig
 from mfjax.models.imported import imported_config_type
+from mfjax.models.seq2seq import Seq2SeqConfig
+from mfjax.models.st_transformer import StTransformerConfig
+from mfjax.models.vectornet import VectorNetConfig
 
 __all__ = ["ModelConfig", "model_config_type"]
 
-_CONFIG_TYPES: dict[str, type[ModelConfig]] = {"composed": ComposedConfig, "stse": ComposedConfig}
+_CONFIG_TYPES: dict[str, type[ModelConfig]] = {
+    "composed": ComposedConfig,
+    "stse": ComposedConfig,
+    "seq2seq": Seq2SeqConfig,
+    "autoencoder-mlp": AutoencoderMlpConfig,
+    "st-transformer": StTransformerConfig,
+    "vectornet": VectorNetConfig,
+}
 
 
 def model_config_type(name: object) -> type[ModelConfig]:

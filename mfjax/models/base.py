@@ -49,6 +49,11 @@ class ModelConfig(abc.ABC):
         """Whether training can change where the modes go, and not only how likely they are."""
         return True
 
+    @property
+    def pretrained(self) -> tuple[str, ...]:
+        """The parts that `train.pretrain` fits to the forecast's `auxiliary` loss, then freezes."""
+        return ()
+
     def starting_values(self, start: Start) -> Variables:
         """Returns those of the variables that start from a file or from the data."""
         return {}

@@ -106,9 +106,7 @@ class ComposedConfig(ModelConfig):
         return values
 
     def positions_at(self, forecast: Forecast, window: Window, times_s: np.ndarray) -> Array:
-        if (basis := self.decoder.basis_over(window)) and forecast.curve:
-            return basis.positions(forecast.curve, times_s)
-        return super().positions_at(forecast, window, times_s)
+        return self.decoder.positions_at(forecast, window, times_s)
 
 
 class Composed(nn.Module):

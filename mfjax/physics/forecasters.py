@@ -10,11 +10,13 @@ from input_pipeline.features.spec import FeatureSpec
 from mfjax.forecast import Forecast
 from mfjax.physics import kinematic, motion
 from mfjax.physics.kalman import kalman_forecast
+from mfjax.physics.lane_following import lane_following
 from mfjax.serving.forecaster import Forecaster
 
 _FUNCTIONS: dict[str, Callable[..., Forecast]] = {
     "constant-velocity": kinematic.constant_velocity,
     "physics-oracle": kinematic.physics_oracle,
+    "lane-following": lane_following,
     "kalman-cv": functools.partial(kalman_forecast, model=motion.CONSTANT_VELOCITY),
     "kalman-ca": functools.partial(kalman_forecast, model=motion.CONSTANT_ACCELERATION),
     "kalman-adaptive": functools.partial(
@@ -29,7 +31,7 @@ def physics_forecaster(name: str, window: Window) -> Forecaster:
     function = _FUNCTIONS[name]
     return Forecaster(
         name=name,
-        features=FeatureSpec(window=window),
+        features=FeatureSpec(window=window, routes=function is lane_following),
         apply=jax.jit(functools.partial(function, window=window)),
         reads_future=function is kinematic.physics_oracle,
     )

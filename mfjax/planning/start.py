@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from input_pipeline.benchmark import NUSCENES
+from input_pipeline.benchmark import BENCHMARKS
 from input_pipeline.files import StrPath
 from mfjax.config import parsing
 from mfjax.config.presets import Overrides, load_config
@@ -44,7 +44,8 @@ def plan(
     if not isinstance(overrides, Mapping):
         overrides = [overrides] if isinstance(overrides, str) else list(overrides)
     config = load_config(preset, overrides)
-    config = dataclasses.replace(config, features=config.features.resolved(NUSCENES.window))
+    features = config.features.resolved(BENCHMARKS[config.benchmark].window)
+    config = dataclasses.replace(config, features=features)
     is_scaled = not _sets_batch_size(overrides)
     if is_scaled:
         config = load_config(config, {_BATCH_SIZE: config.train.batch_size * tpu.chips})

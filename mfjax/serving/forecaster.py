@@ -15,7 +15,6 @@ import scipy.special
 from input_pipeline.benchmark import MAX_STEPS, Window
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
-from input_pipeline.features.observation import TargetFrame
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.scene import Scene
 from mfjax.forecast import Forecast, SceneForecast
@@ -34,6 +33,8 @@ class Forecaster:
         reads_future: True of the physics oracle alone.
         trained_on: The `targets_digest` of each scene that shaped the model's weights.
         map_layers: Those of the data that it was trained on.
+        home: The window of that data's benchmark.
+        input_rate_hz: That of the scenes that it is given, where it is not the model's own.
         output: The times that it forecasts for, where they are not the model's own steps.
     """
 
@@ -44,6 +45,8 @@ class Forecaster:
     reads_future: bool = False
     trained_on: frozenset[str] = frozenset()
     map_layers: tuple[str, ...] | None = None
+    home: Window | None = None
+    input_rate_hz: float | None = None
     output: Window | None = None
     positions_at: Callable[[Forecast, Window, np.ndarray], jax.Array] = positions_between_steps
 
@@ -71,32 +74,49 @@ class Forecaster:
         output = None if is_own else Window(history_s=0, future_s=whole_s, rate_hz=rate_hz)
         return dataclasses.replace(self, output=output)
 
+    def for_data(self, window: Window) -> Self:
+        """Returns a forecaster that reads data of a benchmark's rate, and forecasts at that rate.
+
+        On a benchmark other than its own, it forecasts no further than that is scored.
+        """
+        own, future_s = self.features.window, self.output_window.future_s
+        if own.rate_hz != window.rate_hz or self.home not in (None, window):
+            future_s = min(future_s, window.future_s)
+        return dataclasses.replace(
+            self.at_rate(window.rate_hz, future_s), input_rate_hz=window.rate_hz
+        )
+
     def __call__(self, scene: Scene) -> SceneForecast:
-        """Forecasts every target of a scene that is sampled at the model's rate."""
+        """Forecasts every target of a scene, whose past is resampled if its rate is another."""
         past_s = scene.time_s[: scene.targets[:, 1].max(initial=0) + 1]
-        rate_hz = self.features.window.rate_hz
-        if len(past_s) > 1 and not 0.7 < (step_s := np.median(np.diff(past_s))) * rate_hz < 1.4:
-            raise InputError(
-                f"Scene {scene.id} has frames {step_s:g} s apart, and {self.name} reads "
-                f"{rate_hz:g} a second. Resample the scene to that rate."
-            )
-        if self.features.raster and not scene.road_map.layers:
+        own_hz = self.features.window.rate_hz
+        rate_hz = 1 / float(np.median(np.diff(past_s))) if len(past_s) > 1 else own_hz
+        # Real clocks jitter, and interpolating between frames that nearly fit would only blur them.
+        reader = dataclasses.replace(
+            self, input_rate_hz=None if 0.7 < own_hz / rate_hz < 1.4 else rate_hz
+        )
+        if self.features.reads_map and not scene.road_map.layers:
             logger.warning(
                 f"Scene {scene.id} has no map, so {self.name} forecasts on an empty one."
             )
-        return next(self.forecast_scenes([scene]))
+        return next(reader.forecast_scenes([scene]))
 
     def forecast_scenes(self, scenes: Iterable[Scene]) -> Iterator[SceneForecast]:
         """Forecasts a stream of scenes, filling each batch from as many as it takes."""
         # Not `itertools.tee`, which keeps dozens of scenes that both sides are done with.
         waiting: collections.deque[Scene] = collections.deque()
 
+        stride = (self.input_rate_hz or 0) / self.features.window.rate_hz or 1.0
+
         def examples() -> Iterator[Example]:
             for scene in scenes:
                 if not len(scene.targets):
                     raise InputError(f"Scene {scene.id} has no targets. List whom to forecast.")
                 waiting.append(scene)
-                yield from (Example(scene, *target) for target in scene.targets.tolist())
+                yield from (
+                    Example(scene, agent, frame, stride=stride)
+                    for agent, frame in scene.targets.tolist()
+                )
 
         outputs = self._forecast_examples(examples())
         for first in outputs:
@@ -133,7 +153,9 @@ class Forecaster:
                 "impossible positions, and the model's training for a loss that diverged."
             )
         preferred = (np.arange(len(rows))[:, None], np.asarray(local.order))
-        frames = [TargetFrame.of(scene, *target) for target in scene.targets]
+        frames = [
+            Example(scene, *pair).target_frame(self.features) for pair in scene.targets.tolist()
+        ]
         paths = zip(frames, local.xy_m[preferred], strict=True)
         spread = None
         if local.covariance_m2 is not None:

@@ -6,11 +6,10 @@ from typing import cast
 import flax.linen as nn
 import jax
 
-from input_pipeline.benchmark import NUSCENES, Window
+from input_pipeline.benchmark import BENCHMARKS, NUSCENES, Window
 from input_pipeline.errors import InputError, unknown_name
 from input_pipeline.features.batch import Batch, Inputs
 from input_pipeline.files import StrPath, as_path
-from input_pipeline.store.reader import Store
 from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.config.presets import preset_names
 from mfjax.config.schema import ShardingConfig
@@ -66,18 +65,11 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
         batch_size=mesh.size * min(max(_PIXELS_PER_BATCH // pixels, 1), Forecaster.batch_size),
         trained_on=run.trained_on(),
         map_layers=tuple(run.data["map_layers"]),
+        home=home.window if (home := BENCHMARKS.get(run.data["benchmark"])) else None,
     )
-
-
-def check_rate(window: Window, store: Store, owner: str) -> None:
-    if window.rate_hz != store.benchmark.window.rate_hz:
-        raise InputError(
-            f"{store.path}: the data has {store.benchmark.window.rate_hz:g} steps a second, and "
-            f"{owner} has {window.rate_hz:g}. Use a model and data of the same rate."
-        )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _apply(model: nn.Module, order: ModeOrder, variables: Variables, inputs: Inputs) -> Forecast:
     forecast = cast(Forecast, model.apply(variables, inputs, training=False))
-    return forecast._replace(order=order_modes(forecast, order))
+    return forecast._replace(order=order_modes(forecast, order), auxiliary=None)

@@ -9,18 +9,24 @@ from mfjax.forecast import Forecast
 
 
 def check_data(config: Config, map_layers: Collection[str], place: object) -> None:
-    for key, layer in (("drivable_area", "drivable_area"), ("lane", "lanes")):
-        if getattr(config.loss, key) and layer not in map_layers:
+    needs = {
+        "loss.drivable_area": ("drivable_area", config.loss.drivable_area and "0"),
+        "loss.lane": ("lanes", config.loss.lane and "0"),
+        "features.lanes": ("lanes", config.features.lanes and "null"),
+        "features.reach": ("lanes", config.features.reach and "null"),
+    }
+    for key, (layer, off) in needs.items():
+        if off and layer not in map_layers:
             raise InputError(
-                f"{place}: its maps have no {layer}, which loss.{key} needs. Set loss.{key}=0, or "
-                "train on data that has that layer."
+                f"{place}: its maps have no {layer}, which {key} needs. Train on data that has "
+                f"that layer, or set {key}={off} if the model can do without."
             )
 
 
 def check_forecast(config: Config, forecast: Any) -> None:
     """Takes what the model returns for a batch of one."""
     _check_shapes(config, forecast)
-    loss, is_gaussian = config.loss, config.loss.error == "gaussian"
+    loss, is_gaussian = config.loss, config.loss.error == "gaussian" or config.loss.covariance
     faults = [
         (
             loss.history and forecast.history_xy_m is None,
@@ -29,13 +35,29 @@ def check_forecast(config: Config, forecast: Any) -> None:
         ),
         (
             is_gaussian and forecast.covariance_m2 is None,
-            "loss.error=gaussian needs covariances. Set model.decoder.gaussian=true, or choose "
-            "another loss.error.",
+            "A Gaussian loss needs covariances. Set model.decoder.gaussian=true, or else choose "
+            "another loss.error and set loss.covariance=0.",
         ),
         (
             not is_gaussian and forecast.covariance_m2 is not None,
-            "No loss would train the model's covariances. Set loss.error=gaussian, or "
-            "model.decoder.gaussian=false.",
+            "No loss would train the model's covariances. Set loss.error=gaussian or "
+            "loss.covariance=1, or else model.decoder.gaussian=false.",
+        ),
+        (
+            loss.velocity and forecast.velocity_mps is None,
+            "loss.velocity needs a model that forecasts velocities. Set loss.velocity=0.",
+        ),
+        (
+            loss.neighbours and forecast.neighbours_xy_m is None,
+            "loss.neighbours needs a joint model and features.neighbours. Set loss.neighbours=0.",
+        ),
+        (
+            loss.reachable and not config.features.reach,
+            "loss.reachable needs the map of features.reach. Set that, or loss.reachable=0.",
+        ),
+        (
+            config.train.pretrain and not config.model.pretrained,
+            "This model has no first stage. Set train.pretrain=0.",
         ),
         (
             loss.winner == "anchor" and forecast.anchors_m is None,

@@ -29,9 +29,7 @@ def starting_arrays(
     if len(reused) == len(wanted):
         return reused
     spec = config.features.spec
-    futures = functools.partial(
-        sample_futures, scenes, spec.window, config.seed, config.data.mirror
-    )
+    futures = functools.partial(sample_futures, scenes, spec, config.seed, config.data.mirror)
     start = Start(features=spec, seed=config.seed, sample_futures=futures)
     return _by_path(config.model.starting_values(start)) | reused
 

@@ -78,13 +78,14 @@ class Loop:
     def _log_training(self, step: int, meter: Meter) -> float:
         config, means = self.folder.config, meter.read()
         if self.log:
-            rate = make_schedule(config.optimizer, config.train.steps)(step - 1)
+            steps = config.train.steps, config.train.pretrain_steps
+            rate = make_schedule(config.optimizer, *steps)(step - 1)
             self.log.write(step, "train", {**means, "learning_rate": float(rate)})
         return means["loss"]
 
     def _tune(self, step: int, state: TrainState) -> float:
         forecaster = trained_forecaster(self.folder, self.program.on_host(state.variables))
-        scores = measure(forecaster, self.tuning)
+        scores = measure(forecaster.for_data(self.tuning.store.benchmark.window), self.tuning)
         if self.log:
             self.log.write(step, "tuning", {name: scores[name] for name in METRICS})
         self.checkpoints.offer(step, state.variables, scores[SELECTION_METRIC])

@@ -28,6 +28,8 @@ _LIBRARIES = ("mfjax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "gr
 _WEIGHTS = "model.backbone.weights"
 _MAY_CHANGE = (
     "variant",
+    "benchmark",
+    "data.mix",  # The folders may move. The data's fingerprint covers what they hold.
     "train.steps",
     "train.log_every",
     "train.evaluate_every",

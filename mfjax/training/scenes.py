@@ -16,11 +16,24 @@ _HOLDOUT_SEED = 0
 class TrainingScenes:
     training: Selection
     tuning: Selection  # Empty when there are too few scenes to hold any out.
+    mixed_in: tuple[Selection, ...] = ()
 
     @classmethod
     def select(cls, store: Store, config: DataConfig) -> Self:
+        """A folder that is mixed in gives the scenes that a run on it alone would train on."""
+        plain = DataConfig(holdout=config.holdout)
+        mixed_in = tuple(cls._of(Store(path), plain).training for path in config.mix)
+        return dataclasses.replace(cls._of(store, config), mixed_in=mixed_in)
+
+    @property
+    def sources(self) -> tuple[Selection, ...]:
+        return self.training, *self.mixed_in
+
+    @classmethod
+    def _of(cls, store: Store, config: DataConfig) -> Self:
         is_mini = "train" not in store.splits and "mini_train" in store.splits
-        split = config.split or ("mini_train" if is_mini else "train")
+        is_unsplit = store.splits == ("all",)
+        split = config.split or ("mini_train" if is_mini else "all" if is_unsplit else "train")
         scenes = store.select(split, config.where)
         if split == "train" and _TUNING_SPLIT in store.splits:
             tuning = store.select(_TUNING_SPLIT).matching(config.where, may_be_empty=True)
@@ -30,6 +43,7 @@ class TrainingScenes:
 
     def describe(self) -> dict[str, Any]:
         parts = {"training": self.training, "tuning": self.tuning}
+        parts |= {f"mix_{number}": part for number, part in enumerate(self.mixed_in, 1)}
         return {
             "path": str(self.training.store.path.resolve()),
             "benchmark": self.training.store.benchmark.name,

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import math
 from pathlib import Path
 
 import jax
@@ -13,7 +14,6 @@ from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Store
 from mfjax.config.presets import Overrides, load_config
 from mfjax.config.schema import Config
-from mfjax.serving.loading import check_rate
 from mfjax.training import hosts, sharding
 from mfjax.training.allocator import keep_freed_memory
 from mfjax.training.checkpoints import Checkpoints, latest_step
@@ -60,9 +60,9 @@ def train(
             store = Store(data)
             features = config.features.resolved(store.benchmark.window)
             config = dataclasses.replace(config, features=features)
-            check_rate(features.spec.window, store, "features.rate_hz")
-            check_data(config, store.map_layers, store.path)
             scenes = TrainingScenes.select(store, config.data)
+            for source in scenes.sources:
+                check_data(config, source.store.map_layers, source.store.path)
             run = Run(files.as_path(out), config, scenes.describe()).as_started()
             program = Program(run.config, jax.devices())
             donor, arrays = None, {}
@@ -97,6 +97,9 @@ def _train(
         config.seed,
         config.data.mirror,
         program.own_rows,
+        math.radians(config.data.rotate_deg),
+        scenes.mixed_in,
+        config.data.weights,
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(stops.listening())
@@ -107,7 +110,8 @@ def _train(
                 log = stack.enter_context(contextlib.closing(MetricsLog(run.path, steps.start)))
                 if not steps.start:
                     inherited = donor.trained_on() if donor else ()
-                    run.write_trained_on({*scenes.training.targets_digests, *inherited})
+                    own = (source.targets_digests for source in scenes.sources)
+                    run.write_trained_on(set(inherited).union(*own))
         _announce(scenes, program, steps.start)
         stream = stack.enter_context(loader.prefetch(batches, steps, _workers(config)))
         state = _starting_state(program, checkpoints, arrays)
@@ -143,6 +147,8 @@ def _announce(scenes: TrainingScenes, program: Program, start: int) -> None:
         f"parameters, {program.mesh.size} {jax.default_backend()} device(s){across}, "
         f"{training.num_examples:,} examples in {len(training):,} scenes of {training.split}."
     )
+    for source in scenes.mixed_in:
+        _note(f"Mixed with {source.num_examples:,} examples of {source.store.path}.")
     if tuning:
         held_out = " held out" if tuning.split == training.split else ""
         _note(f"Tuning on {len(tuning):,} scenes{held_out} of {tuning.split}.")

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -20,6 +20,7 @@ from mfjax.training.layer_rules import LayerRules
 from mfjax.training.optimizer import make_optimizer
 
 Metrics = dict[str, Array]
+_Stage = Literal["only", "first", "second"]
 
 
 class TrainState(NamedTuple):
@@ -55,7 +56,8 @@ class Learner:
 
     @functools.cached_property
     def optimizer(self) -> optax.GradientTransformation:
-        return make_optimizer(self.config.optimizer, self.config.train.steps)
+        train = self.config.train
+        return make_optimizer(self.config.optimizer, train.steps, train.pretrain_steps)
 
     def initial_state(self) -> TrainState:
         inputs = blank_batch(self.config.features.spec).inputs
@@ -69,6 +71,12 @@ class Learner:
         params = state.variables["params"]
         gradients, metrics, statistics = self.gradients(state, batch)
         updates, optimizer = self.optimizer.update(gradients, state.optimizer, params)
+        if self.config.train.pretrain_steps:  # Momentum and decay would move what is frozen.
+            is_first = state.step < self.config.train.pretrain_steps
+            updates = {
+                name: optax.tree.scale(is_first == (name in self.config.model.pretrained), part)
+                for name, part in updates.items()
+            }
         variables = {**statistics, "params": optax.apply_updates(params, updates)}
 
         step = state.step + 1
@@ -84,7 +92,7 @@ class Learner:
         rows = jnp.arange(len(batch.inputs.target.valid))
         if self.axis_name:
             rows += len(rows) * jax.lax.axis_index(self.axis_name)
-        gradient = functools.partial(jax.grad(self._loss, has_aux=True), params, state.step)
+        gradient = functools.partial(self._gradient, params, state.step)
 
         if (parts := self.config.train.accumulate) == 1:
             gradients, (metrics, statistics) = gradient(statistics, batch, rows)
@@ -105,8 +113,18 @@ class Learner:
             gradients, metrics = jax.lax.pmean((gradients, metrics), self.axis_name)
         return gradients, metrics, statistics
 
+    def _gradient(self, params: Any, step: Array, *others: Any) -> Any:
+        def in_stage(stage: _Stage) -> Callable[..., Any]:
+            return jax.grad(functools.partial(self._loss, stage), has_aux=True)
+
+        if not (first_steps := self.config.train.pretrain_steps):
+            return in_stage("only")(params, step, *others)
+        stages = in_stage("first"), in_stage("second")
+        return jax.lax.cond(step < first_steps, *stages, params, step, *others)
+
     def _loss(
         self,
+        stage: _Stage,
         params: Any,
         step: Array,
         statistics: Variables,
@@ -115,6 +133,9 @@ class Learner:
     ) -> tuple[Array, tuple[Metrics, Variables]]:
         if batch.future is None:
             raise ValueError("Training needs a batch that was built with its future.")
+        if stage == "second":
+            frozen = {name: params[name] for name in self.config.model.pretrained}
+            params = params | jax.lax.stop_gradient(frozen)
         with nn.intercept_methods(LayerRules(rows, self.axis_name, self.config.train.dtype)):
             forecast, updated = self.model.apply(
                 {**statistics, "params": params},
@@ -128,6 +149,8 @@ class Learner:
         draws = jax.vmap(jax.random.uniform)(keys)
         terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss, draws)
         means = jax.tree.map(jnp.mean, terms)
+        if stage == "first":
+            means["loss"] = means["auxiliary"]
         return means["loss"], (means, dict(updated))
 
     def _key(self, step: Array | int) -> Array:

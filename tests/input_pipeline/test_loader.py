@@ -3,7 +3,7 @@ import gc
 
 import pytest
 
-from input_pipeline import loader
+from input_pipeline import loader, shuffling
 from input_pipeline.benchmark import NUSCENES
 from input_pipeline.features.spec import FeatureSpec, RasterSpec
 from input_pipeline.scene import Scene
@@ -22,7 +22,7 @@ def names(examples):
 
 @pytest.mark.parametrize("scenes_mixed", [3, 128])
 def test_each_epoch_holds_every_example_once_in_a_new_order(simulated, monkeypatch, scenes_mixed):
-    monkeypatch.setattr(loader, "SCENES_MIXED", scenes_mixed)
+    monkeypatch.setattr(shuffling, "SCENES_MIXED", scenes_mixed)
     everything = [
         (s.id, *target) for s in simulated.select("train") for target in s.targets.tolist()
     ]
@@ -51,7 +51,7 @@ def test_scenes_in_memory_are_bounded(simulated, monkeypatch):
         gc.collect()
         return sum(type(thing) is Scene for thing in gc.get_objects())
 
-    monkeypatch.setattr(loader, "SCENES_MIXED", 2)
+    monkeypatch.setattr(shuffling, "SCENES_MIXED", 2)
     before, batches = scenes_alive(), stream(simulated)
     for step in range(200):
         batches.examples(step)

@@ -32,7 +32,7 @@ def test_covernet_forecasts_its_likeliest_training_futures_and_stores_them(simul
     run = mfjax.train("covernet", data=simulated.path, out=tmp_path, overrides=overrides)
     anchors_m = load_variables(run)["constants"]["anchors_m"]
     scenes = TrainingScenes.select(simulated, DataConfig(holdout=0.3)).training
-    seen_m = sample_futures(scenes, NUSCENES.window, 0, mirror=False)
+    seen_m = sample_futures(scenes, mfjax.FeatureSpec(window=NUSCENES.window), 0, mirror=False)
     assert len(np.unique(anchors_m, axis=0)) == 30
     assert all((seen_m == anchor_m).all(axis=(1, 2)).any() for anchor_m in anchors_m)
 

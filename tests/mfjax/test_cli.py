@@ -68,7 +68,7 @@ def test_json_is_one_object_on_standard_output(cli, simulated, tiny_run, tmp_pat
         ("train stse size=small --data {data} --out {tmp}/o train.stps=1", "'train.steps'"),
         ("train stse --data {data} --out {tmp}/o data.split=test", "train, train_val, val"),
         ("train stse --data {data} --out {tmp}/o features.history_s=0.7", "whole number of steps"),
-        ("train stse --data {data} --out {tmp}/o features.rate_hz=10", "2 steps a second"),
+        ("train stse --data {data} --out {tmp}/o features.rate_hz=0", "rate_hz must be above 0"),
         ("train stse --data {data} --out {tmp}/o train.init_from={tmp}", "not a run"),
         ("evaluate constant_velocity --data {data} --split val", "'constant-velocity'"),
         ("evaluate {data} --data {data} --split val", "not a run"),

@@ -41,10 +41,8 @@ def test_the_oracle_picks_the_path_that_came_true(later_mps2):
     np.testing.assert_allclose(forecast.xy_m[0, 0, :, 0], x_m[5:], atol=1e-4)
 
 
-def test_a_scene_at_another_rate_needs_a_model_at_that_rate():
+def test_a_physics_model_takes_any_window():
     scene = make_scene([straight(1)], time_s=np.arange(17) / 10)
-    with pytest.raises(mfjax.InputError, match=r"frames 0\.1 s apart.*reads 2 a second"):
-        mfjax.load("constant-velocity")(scene)
     window = mfjax.Window(history_s=0.4, future_s=1.2, rate_hz=10)
     forecast = mfjax.load("constant-velocity", window=window)(scene)
     np.testing.assert_allclose(forecast.xy_m[0, 0], straight(1)[5:], atol=1e-5)

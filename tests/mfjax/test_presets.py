@@ -8,12 +8,15 @@ import pytest
 import mfjax
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Example, build_batch
+from input_pipeline.loader import TrainingBatches
 from input_pipeline.simulator import simulate
 from mfjax.config.presets import preset_names, variant_names
+from mfjax.training.compatibility import check_data
 from tests.helpers import TINY, assert_identical, batch_of
 from tests.models import assert_finite, awkward_batch, first_state, hostile, learner_for, once
 
-_QUICK = ("stse", "class-aware", "multipath")
+_QUICK = ("stse", "class-aware", "autoencoder-mlp")
+_NEED_LANES = ("autoencoder-mlp", "vectornet")
 _STEPS = 400
 presets = pytest.mark.parametrize(
     "preset",
@@ -36,7 +39,9 @@ DECODERS = (
 @functools.cache
 def small(preset):
     """One compiled step for each preset, which every test gives four examples."""
-    learner = learner_for(preset, "size=small", f"train.steps={_STEPS}", "model.dropout=0")
+    has_dropout = hasattr(mfjax.load_config(preset).model, "dropout")
+    no_dropout = ["model.dropout=0"] if has_dropout else []
+    learner = learner_for(preset, "size=small", f"train.steps={_STEPS}", *no_dropout)
     futures_m = batch_of(simulate(0, 2), learner.config.features.spec).future.xy_m
     return learner, first_state(learner, futures_m), jax.jit(learner.step)
 
@@ -100,7 +105,7 @@ def test_every_variant_builds(preset):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "decoder"), itertools.product(INTERACTIONS, DECODERS))
+@pytest.mark.parametrize(("kind", "decoder"), list(itertools.product(INTERACTIONS, DECODERS)))
 def test_every_interaction_combines_with_every_decoder(kind, decoder):
     learner = learner_for("stse", *TINY, f"model.interaction.kind={kind}", *decoder.split())
     batch = awkward_batch(learner.config.training_spec)
@@ -143,6 +148,14 @@ def test_the_paper_size_has_the_thesiss_shapes():
         ("stse model.decoder.gaussian=true", "No loss would train"),
         ("stse loss.winner=anchor", "needs anchors"),
         ("stse model.decoder.kind=lstm", "Set basis=direct"),
+        ("stse loss.velocity=1", "forecasts velocities"),
+        ("stse loss.neighbours=1", "needs a joint model"),
+        ("stse loss.reachable=1", r"needs the map of features\.reach"),
+        ("stse train.pretrain=0.5", "no first stage"),
+        ("vectornet", r"no lanes, which features\.lanes needs"),
+        ("autoencoder-mlp", r"no lanes, which features\.reach needs"),
+        ("st-transformer model.spatial_layers=0", "Only the spatial encoder reads the map"),
+        ("seq2seq-zero-fill model.decoder=[7]", "start from the encoder's state"),
         ("covernet loss.drivable_area=1", "trajectories are fixed"),
         ("covernet model.modes=500", "cannot give 500 modes"),
         ("class-aware features.neighbours=null", "weighs the neighbours"),
@@ -158,3 +171,52 @@ def test_what_makes_no_sense_is_refused_before_anything_is_written(
     with pytest.raises(InputError, match=reason):
         mfjax.train(preset, data=laneless, out=tmp_path / "r", overrides=["size=small", *overrides])
     assert not (tmp_path / "r").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", preset_names())
+def test_it_trains_on_every_data_set_that_has_its_layers_and_refuses_the_others(preset, samples):
+    """Each is resampled for the step that is compiled already, and traced at its own rate too."""
+    learner, start, step = small(preset)
+    refused = []
+    for name, store in samples.items():
+        try:
+            check_data(learner.config, store.map_layers, store.path)
+        except InputError:
+            refused.append(name)
+            continue
+        scenes = store.select(next(split for split in store.splits if split != "test"))
+        batches, state = TrainingBatches(scenes, learner.config.training_spec, 4, 0, True), start
+        for number in range(3):
+            state, metrics = step(state, batches(number))
+        assert metrics["gradient_norm"] > 0, name
+        assert_finite((state, metrics))
+        own = learner_for(preset, "size=small", window=store.benchmark.window)
+        batch = TrainingBatches(scenes, own.config.training_spec, 4, 0, True)(0)
+        assert_finite(batch)
+        forecast, _ = jax.eval_shape(own.model.init_with_output, jax.random.key(0), batch.inputs)
+        assert forecast.xy_m.shape[2] == store.benchmark.window.future_steps
+    # The sample of Lyft has no real map, and AgentFormer's maps have no lanes.
+    lacking = {"mha-jam": ["lyft"]} | {name: ["agentformer", "lyft"] for name in _NEED_LANES}
+    assert refused == lacking.get(preset, [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("preset", "name"),
+    [
+        ("seq2seq-recursive", "argoverse1"),
+        ("vectornet", "argoverse2"),
+        ("autoencoder-mlp", "commonroad"),
+        ("st-transformer", "shifts"),
+        ("mtp", "lyft"),
+    ],
+)
+def test_a_run_on_each_data_set_is_scored_as_its_file_is(preset, name, samples, tmp_path):
+    data, split = samples[name].path, next(s for s in samples[name].splits if s != "test")
+    overrides = ["size=small", "train.steps=4", "train.batch_size=4", f"data.split={split}"]
+    run = mfjax.train(preset, data=data, out=tmp_path / "run", overrides=overrides)
+    evaluated = mfjax.evaluate(run, data=data, split=split)
+    file = mfjax.predict(run, data, split=split, out=tmp_path / "forecasts.csv")
+    scored = mfjax.score(file, data=data, split=split)
+    assert scored["min_ade_5"] == pytest.approx(evaluated["min_ade_5"], abs=1e-4)

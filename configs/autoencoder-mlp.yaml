@@ -1,0 +1,30 @@
+# Gollreiter (2023), "Ours" of Table 5.2. See docs/autoencoder-mlp.md for our departures.
+#   mfjax train autoencoder-mlp size=small --data DATA --out RUN
+
+benchmark: commonroad
+model:
+  name: autoencoder-mlp
+  autoencoder: {kind: convolutional, latent: 64}
+  widths: [512, 256, 128]
+
+features:
+  history_s: 1  # The model reads the present alone. This gives a speed where the data has none.
+  neighbours: {count: 20, radius_m: 27}
+  reach: {side: 39, ahead_m: 27}
+
+# The thesis takes the L1 error of the displacements, which is `velocity`.
+loss: {error: l1, regression: 0, velocity: 1, reachable: 0.05, covariance: 0.1, classification: 0, history: 0}
+optimizer: {schedule: constant, learning_rate: 1.0e-3}
+train: {steps: 60000, pretrain: 0.25, batch_size: 128, evaluate_every: 5000}  # The MLP's 25 epochs.
+
+small:
+  model:
+    autoencoder: {channels: [16, 32, 48, 64], strides: [2, 2, 2, 2]}
+  data: {holdout: 0.05}
+  loss: {regression: 1}
+  optimizer: {schedule: cosine, learning_rate: 2.0e-3, weight_decay: 0.01, clip_norm: 5}
+  train: {steps: 12000, pretrain: 0.5, batch_size: 32, evaluate_every: 12000, checkpoint_every: 2000}
+
+variants:  # Table 5.1.
+  convolutional:
+  linear: {model.autoencoder.kind: linear}

@@ -1,0 +1,88 @@
+"""Gollreiter (2023): an MLP on the present speed, the nearest agents and a compressed lane map."""
+
+import dataclasses
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from input_pipeline.benchmark import Window
+from input_pipeline.errors import InputError
+from input_pipeline.features.batch import History, Inputs
+from input_pipeline.features.lanes import IN_REACH
+from input_pipeline.features.spec import FeatureSpec
+from mfjax.forecast import Forecast
+from mfjax.layers.autoencoders import Autoencoder, AutoencoderConfig
+from mfjax.layers.dense import output_layer
+from mfjax.layers.gaussians import covariances
+from mfjax.layers.tracks import POSITION_SCALE_M, SPEED_SCALE_MPS
+from mfjax.models.base import ModelConfig
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AutoencoderMlpConfig(ModelConfig):
+    """`widths` are those of the MLP's hidden layers."""
+
+    name: str = "autoencoder-mlp"
+    autoencoder: AutoencoderConfig = AutoencoderConfig()
+    widths: tuple[int, ...] = (512, 256, 128)
+
+    def __post_init__(self) -> None:
+        if min(self.widths, default=0) < 1:
+            raise InputError("widths must list one or more numbers above 0.")
+
+    @property
+    def pretrained(self) -> tuple[str, ...]:
+        return ("autoencoder",)
+
+    def build(self, features: FeatureSpec) -> "AutoencoderMlp":
+        if not (features.reach and features.neighbours):
+            raise InputError(f"{self.name} needs features.reach and features.neighbours. Set both.")
+        return AutoencoderMlp(self, features.window, features.neighbours.count)
+
+
+class AutoencoderMlp(nn.Module):
+    config: AutoencoderMlpConfig
+    window: Window
+    neighbours: int
+
+    @nn.compact
+    def __call__(self, inputs: Inputs, training: bool = False) -> Forecast:
+        assert inputs.reach is not None
+        assert inputs.neighbours is not None
+        image, times_s = jnp.asarray(inputs.reach) / IN_REACH, self.window.future_times_s
+        code, rebuilt = Autoencoder(self.config.autoencoder, name="autoencoder")(image)
+        social = _relative_states(inputs.target, inputs.neighbours)[:, : self.neighbours]
+        speed = _speed_mps(inputs.target)[:, None] / SPEED_SCALE_MPS
+        hidden = jnp.concatenate([code, speed, social.reshape(len(social), -1)], axis=-1)
+        for number, width in enumerate(self.config.widths, 1):
+            hidden = nn.relu(nn.Dense(width, name=f"hidden{number}")(hidden))
+
+        velocity_mps = SPEED_SCALE_MPS * output_layer((1, len(times_s), 2), "velocity")(hidden)
+        return Forecast(
+            xy_m=velocity_mps.cumsum(axis=2) / self.window.rate_hz,
+            logits=jnp.zeros((len(hidden), 1)),
+            covariance_m2=covariances(
+                output_layer((1, len(times_s), 3), "spread")(hidden), times_s
+            ),
+            velocity_mps=velocity_mps,
+            auxiliary=jnp.square(rebuilt - image).mean(axis=(1, 2)),
+        )
+
+
+def _relative_states(target: History, others: History) -> Float[Array, "batch agents 4"]:
+    """Returns positions and velocities as the target sees them, and zeros where no one is."""
+    velocity_mps = _velocity_mps(others) - _velocity_mps(target)[:, None]
+    states = [others.xy_m[:, :, -1] / POSITION_SCALE_M, velocity_mps / SPEED_SCALE_MPS]
+    return jnp.where(others.valid[..., -1:], jnp.concatenate(states, axis=-1), 0.0)
+
+
+def _speed_mps(history: History) -> Float[Array, "*agents"]:
+    return jnp.where(history.kinematics_valid[..., -1, 0], history.kinematics[..., -1, 0], 0.0)
+
+
+def _velocity_mps(history: History) -> Float[Array, "*agents 2"]:
+    heading_rad = history.heading_rad[..., -1]
+    return _speed_mps(history)[..., None] * jnp.stack(
+        [jnp.cos(heading_rad), jnp.sin(heading_rad)], -1
+    )
