@@ -19,6 +19,7 @@ from input_pipeline.store.index_writer import IndexWriter
 from input_pipeline.store.map_codec import encode_map
 from input_pipeline.store.reader import Store
 from input_pipeline.store.records import IndexEntry, Record
+from input_pipeline.store.split_names import tfds_split
 
 logger = logging.getLogger(__name__)
 
@@ -114,7 +115,7 @@ def _write_contents(
             elif outcome.entry.examples:
                 index.add(outcome.split, outcome.entry)
                 layers.update(outcome.own_layers)
-                yield outcome.split, outcome.record
+                yield tfds_split(outcome.split), outcome.record
 
     with outcomes, IndexWriter(folder) as index:
         _write_records(scenes_with_targets(index), folder, f"mfjax_{origin['format']}")

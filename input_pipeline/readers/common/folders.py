@@ -12,8 +12,6 @@ from input_pipeline.errors import InputError
 from input_pipeline.scene import Scene
 from input_pipeline.source import LazyJobs, SceneJob
 
-ONLY_SPLIT = "all"
-
 
 def find_splits(
     root: Path, patterns: Sequence[str], official: Mapping[str, str], scene_depth: int = 0
@@ -35,8 +33,6 @@ def find_splits(
             f"{root}: no file in or below it is called {' or '.join(patterns)}. "
             "Check the format, and name the folder into which the data set was unpacked."
         )
-    if ONLY_SPLIT in splits and len(splits) > 1:
-        splits["other"] += splits.pop(ONLY_SPLIT)  # To TFDS, "all" means every split together.
     return dict(splits)
 
 
@@ -79,5 +75,5 @@ def _split_of(folder: Path, root: Path, official: Mapping[str, str], scene_depth
         if name in official:
             return official[name]
     if len(below) <= scene_depth:
-        return ONLY_SPLIT
+        return "all"
     return official.get(root.resolve().name) or split_name(below[0])

@@ -1,0 +1,47 @@
+"""Shifts vehicle motion prediction (Malinin et al., 2021): a protobuf message for each scene."""
+
+from pathlib import Path
+
+import numpy as np
+
+from input_pipeline.benchmark import SHIFTS
+from input_pipeline.readers.common.folders import file_jobs, find_splits
+from input_pipeline.readers.common.parsing import reading
+from input_pipeline.readers.shifts.path_graph import road_map
+from input_pipeline.readers.shifts.schema import SCHEMA
+from input_pipeline.readers.shifts.tags import scene_tags
+from input_pipeline.readers.shifts.traffic import tracks_and_targets
+from input_pipeline.scene import Scene
+from input_pipeline.source import Source
+
+_SPLITS = {
+    folder: split
+    for split in ("train", "development", "evaluation")
+    for folder in (split, f"{split}_pb")
+}
+
+
+def read(path: Path) -> Source:
+    files = find_splits(path, ["*.pb"], _SPLITS)
+    splits = {split: file_jobs(paths, read_scene) for split, paths in files.items()}
+    return Source(benchmark=SHIFTS, splits=splits)
+
+
+def read_scene(path: Path) -> Scene:
+    with reading(path, "a Shifts scene"):
+        message = SCHEMA.parse(path.read_bytes())
+        # Many other messages parse too, and so does one that ends between two fields.
+        past, future = len(message.past_vehicles), len(message.future_vehicles)
+        if past != SHIFTS.window.history_steps or future not in (0, SHIFTS.window.future_steps):
+            raise ValueError(f"it has {past} past and {future} future steps")
+        if not message.HasField("path_graph"):
+            raise ValueError("it has no map")
+        tracks, targets = tracks_and_targets(message)
+        return Scene(
+            id=message.id.decode() or path.stem,
+            time_s=np.arange(past + future) / SHIFTS.window.rate_hz,
+            tracks=tracks,
+            targets=targets,
+            road_map=road_map(message.path_graph),
+            tags=scene_tags(message.tags),
+        )
