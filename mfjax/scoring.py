@@ -14,15 +14,15 @@ from input_pipeline.store.records import digest
 from input_pipeline.store.writer import prepare
 from mfjax.metrics.devkit import devkit_metrics, require_devkit
 from mfjax.metrics.summary import summarise
-from mfjax.serving import nuscenes_submission
 from mfjax.serving.filed import FiledForecasts
 from mfjax.serving.forecast_files import read_forecasts
+from mfjax.serving.formats import nuscenes
 
 
 def score(
     file: StrPath, *, data: StrPath, split: str, where: Where = None, official: bool = False
 ) -> dict[str, Any]:
-    """Returns the metrics of a forecast CSV or a nuScenes submission, which must be complete.
+    """Returns the metrics of a forecast CSV or a benchmark's submission, which must be complete.
 
     Args:
         data: A folder written by `prepare`. With `official`, also a native nuScenes folder.
@@ -35,7 +35,7 @@ def score(
     store = Store(data)
     root = _native_root(store) if official else None
     scenes = store.select(split, where)
-    return _score(read_forecasts(file, store.benchmark.window.future_steps), scenes, root)
+    return _score(read_forecasts(file, store.benchmark.window), scenes, root)
 
 
 def describe_targets(scenes: Selection) -> dict[str, Any]:
@@ -50,10 +50,10 @@ def describe_targets(scenes: Selection) -> dict[str, Any]:
 
 def _score(filed: FiledForecasts, scenes: Selection, devkit_root: Path | None) -> dict[str, Any]:
     if devkit_root:
-        records = list(nuscenes_submission.records(filed.match(scenes)))
+        records = list(nuscenes.records(filed.match(scenes)))
         metrics = devkit_metrics(records, devkit_root, scenes.split)
     else:
-        metrics = summarise(filed.match(scenes))
+        metrics = summarise(filed.match(scenes), scenes.store.benchmark.name)
     future_s = scenes.store.benchmark.window.future_s
     return {**describe_targets(scenes), "future_s": future_s, **metrics}
 
@@ -66,7 +66,7 @@ def _score_on_native(
     folders = {name: folder for folder in versions for name in SPLITS_OF_VERSION[folder.name]}
     if split not in folders:
         raise unknown_name("split", split, folders, data)
-    filed = read_forecasts(file, NUSCENES.window.future_steps)
+    filed = read_forecasts(file, NUSCENES.window)
     with tempfile.TemporaryDirectory() as scratch:
         store = prepare("nuscenes", folders[split], out=scratch)
         return _score(filed, store.select(split, where), folders[split].parent)

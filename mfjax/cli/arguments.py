@@ -62,6 +62,12 @@ def _prepare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, metavar="S", help="the simulator's seed")
     parser.add_argument("--workers", type=int, metavar="N", help="processes (default: all cores)")
     parser.add_argument("--overwrite", action="store_true", help="replace other prepared data")
+    parser.add_argument(
+        "--targets", metavar="WHICH", help="argoverse2's tracks: focal (default) or scored"
+    )
+    parser.add_argument(
+        "--skip-bad", action="store_true", help="list and skip bad files, instead of stopping"
+    )
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
@@ -90,14 +96,18 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="INPUT", help=_DATA_HELP)
     parser.add_argument("--out", metavar="FILE", required=True, help="the file to write")
     _scenes(parser, required=False)
-    parser.add_argument("--format", help="csv or nuscenes (default: nuscenes for .json, else csv)")
+    parser.add_argument(
+        "--format",
+        help="csv, nuscenes (.json), argoverse1 (.h5), argoverse2 (.parquet), shifts (.pb), lyft, "
+        "kaggle or commonroad (default: that of the suffix, else csv)",
+    )
     parser.add_argument(
         "--rate-hz", type=float, metavar="HZ", help="positions a second (default: the data's rate)"
     )
 
 
 def _score(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a forecast CSV or a nuScenes submission")
+    parser.add_argument("file", metavar="FILE", help="a forecast CSV or a benchmark's submission")
     parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
     _scenes(parser)
     parser.add_argument(

@@ -3,12 +3,32 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+_OVER_MODES = ("min", "avg", "top1", "weighted")
 _COLUMNS = {
     "minADE 1 / 5 / 10": ("min_ade_1", "min_ade_5", "min_ade_10"),
     "minFDE 1 / 5 / 10": ("min_fde_1", "min_fde_5", "min_fde_10"),
     "miss rate 1 / 5 / 10": ("miss_rate_1", "miss_rate_5", "miss_rate_10"),
     "off-road": ("off_road_rate",),
     "NLL": ("nll",),
+    "inside the 95% ellipse": ("coverage_95",),
+    "Argoverse minADE 1 / 6": ("argoverse_min_ade_1", "argoverse_min_ade_6"),
+    "Argoverse minFDE 1 / 6": ("argoverse_min_fde_1", "argoverse_min_fde_6"),
+    "Argoverse miss rate 1 / 6": ("argoverse_miss_rate_1", "argoverse_miss_rate_6"),
+    "Argoverse brier-minFDE 6": ("argoverse_brier_min_fde_6",),
+    "Argoverse drivable-area compliance": ("argoverse_dac_6",),
+    "CommonRoad ADE / FDE": ("commonroad_ade", "commonroad_fde"),
+    "CommonRoad ADE / FDE, full futures": ("commonroad_full_ade", "commonroad_full_fde"),
+    "Lyft NLL": ("lyft_nll",),
+    "Lyft ADE oracle / mean": ("lyft_ade_oracle", "lyft_ade_mean"),
+    "Lyft FDE oracle / mean": ("lyft_fde_oracle", "lyft_fde_mean"),
+    "Shifts ADE min / avg / top1 / weighted": tuple(f"shifts_{kind}_ade" for kind in _OVER_MODES),
+    "Shifts FDE min / avg / top1 / weighted": tuple(f"shifts_{kind}_fde" for kind in _OVER_MODES),
+    "Shifts corrected NLL": ("shifts_corrected_nll",),
+    "Shifts R-AUC of weighted ADE / NLL": (
+        "shifts_r_auc_weighted_ade",
+        "shifts_r_auc_corrected_nll",
+    ),
+    "Shifts F1-AUC / F1 at 95%": ("shifts_f1_auc", "shifts_f1_95"),
 }
 _TAG_VALUES_SHOWN = 8
 
@@ -53,6 +73,9 @@ def _data(data: Mapping[str, Any]) -> str:
             values = [f"{value} {count:,}" for value, count in counts.items()]
             more = ", ..." if len(values) > _TAG_VALUES_SHOWN else ""
             lines.append(f"  {tag}: {', '.join(values[:_TAG_VALUES_SHOWN])}{more}")
+    if skipped := data.get("skipped"):
+        lines.append(f"\nbad files skipped: {len(skipped):,}")
+        lines += [f"  {bad['file']}" for bad in skipped]
     return "\n".join(lines)
 
 
@@ -62,20 +85,21 @@ def _results(results: Mapping[str, Mapping[str, Any]], brief: bool = False) -> s
         f"{first['benchmark']} {first['split']}: {first['examples']:,} targets in "
         f"{first['scenes']:,} scenes, {first['future_s']:g} s ahead, errors in metres"
     )
-    if first.get("skipped") or first.get("shortened"):
-        heading += (
-            f"\n{first['skipped']:,} more have no recorded future; "
-            f"{first['shortened']:,} are scored on part of theirs"
-        )
+    if shortened := first.get("shortened"):
+        heading += f"\n{shortened:,} have only part of their future recorded"
+    if skipped := first.get("skipped"):
+        heading += f"\n{skipped:,} more have no recorded future"
     digits = 2 if brief else 3
     rows = [["", *results]] if any(results) else []
     for title, keys in _COLUMNS.items():
-        cells = (
-            " / ".join("-" if result[key] is None else f"{result[key]:.{digits}f}" for key in keys)
-            for result in results.values()
-        )
-        rows.append([title, *cells])
+        if any(keys[0] in result for result in results.values()):
+            rows.append([title, *(_cell(result, keys, digits) for result in results.values())])
     return f"{heading}\n{_table(rows)}"
+
+
+def _cell(result: Mapping[str, Any], keys: Sequence[str], digits: int) -> str:
+    values = (result.get(key) for key in keys)
+    return " / ".join("-" if value is None else f"{value:.{digits}f}" for value in values)
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:

@@ -1,1 +1,1 @@
-"""Scores as the nuScenes challenge defines them, in float64 NumPy and the world frame."""
+"""Scores in float64 NumPy and the world frame: nuScenes' on all data, and each benchmark's own."""

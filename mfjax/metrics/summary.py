@@ -1,4 +1,4 @@
-"""All metrics of a set of forecasts, as plain means over the targets."""
+"""All metrics of a set of forecasts, as means over the targets."""
 
 import collections
 import logging
@@ -9,8 +9,15 @@ import numpy as np
 
 from input_pipeline.errors import InputError
 from mfjax.forecast import SceneForecast
-from mfjax.metrics.displacement import TOP_K, negative_log_likelihood, top_k_metrics
+from mfjax.metrics.displacement import (
+    TOP_K,
+    Errors,
+    inside_95_ellipse,
+    negative_log_likelihood,
+    top_k_metrics,
+)
 from mfjax.metrics.off_road import leaves_road
+from mfjax.metrics.official import RULES
 
 logger = logging.getLogger(__name__)
 
@@ -21,25 +28,37 @@ METRICS = (
 )
 
 
-def summarise(forecasts: Iterable[SceneForecast]) -> dict[str, Any]:
-    return means([tally(forecasts)])
+def summarise(forecasts: Iterable[SceneForecast], benchmark: str = "") -> dict[str, Any]:
+    return means([tally(forecasts, benchmark)], benchmark)
 
 
-def tally(forecasts: Iterable[SceneForecast]) -> dict[str, float]:
-    """Returns sums and counts, which `means` combines with those of other forecasts."""
-    sums: dict[str, float] = collections.defaultdict(int)
+def tally(forecasts: Iterable[SceneForecast], benchmark: str = "") -> dict[str, Any]:
+    """Returns sums and counts, which `means` combines with those of other forecasts.
+
+    Args:
+        benchmark: The name of the one whose own metrics to add.
+    """
+    rules = RULES.get(benchmark)
+    sums: dict[str, Any] = collections.defaultdict(int)
     for forecast in forecasts:
-        values, known_steps = target_metrics(forecast)
-        sums["skipped"] += int((known_steps == 0).sum())
-        sums["shortened"] += int(((known_steps > 0) & (known_steps < forecast.xy_m.shape[2])).sum())
+        errors = Errors.of(forecast)
+        sums["skipped"] += int((~errors.scored).sum())
+        sums["shortened"] += int((~errors.valid.all(axis=1)).sum())
         sums["modes"] = max(sums["modes"], forecast.xy_m.shape[1])
-        for name, column in values.items():
+        if not errors.scored.any():
+            continue
+        columns = _common_metrics(forecast, errors)
+        if rules and forecast.fits(rules.window):
+            columns |= rules.measure(forecast)
+        for name, column in columns.items():
             sums[name] += float(column.sum())
             sums[f"{name}/count"] += len(column)
+            if rules and name in rules.kept:
+                sums.setdefault(f"{name}/values", []).extend(column.tolist())
     return sums
 
 
-def means(tallies: Sequence[Mapping[str, float]]) -> dict[str, Any]:
+def means(tallies: Sequence[Mapping[str, Any]], benchmark: str = "") -> dict[str, Any]:
     """Returns each metric's mean, or None if no target allows it, and counts of the targets.
 
     A target with none of its future recorded is skipped. One with part of it is shortened:
@@ -49,39 +68,42 @@ def means(tallies: Sequence[Mapping[str, float]]) -> dict[str, Any]:
     def total(name: str) -> float:
         return sum(sums.get(name, 0) for sums in tallies)
 
-    counts = {name: total(f"{name}/count") for name in METRICS}
-    if not (examples := counts["min_ade_1"]):
-        raise InputError("No target has a recorded future. Score a split that has futures.")
-    if 0 < counts["off_road_rate"] < examples:
+    def mean(name: str) -> float | None:
+        return total(name) / count if (count := total(f"{name}/count")) else None
+
+    def values(name: str) -> np.ndarray:
+        return np.concatenate([sums.get(f"{name}/values", []) for sums in tallies])
+
+    if not (examples := total("min_ade_1/count")):
+        raise InputError(
+            "No target has a recorded future. Score a split that has futures; for a test split, "
+            "write a submission with `mfjax predict`."
+        )
+    if 0 < total("off_road_rate/count") < examples:
         logger.warning("off_road_rate covers only the targets whose map has a drivable area.")
+    results = {name: mean(name) for name in METRICS}
+    if (coverage := mean("coverage_95")) is not None:
+        results["coverage_95"] = coverage
+    if rules := RULES.get(benchmark):
+        results |= {name: mean(name) for name in rules.means}
+        results |= rules.conclude(*map(values, rules.kept))
     return {
         "examples": examples,
-        **{name: total(name) / count if count else None for name, count in counts.items()},
+        **results,
         "modes": max(sums.get("modes", 0) for sums in tallies),
         "skipped": total("skipped"),
         "shortened": total("shortened"),
     }
 
 
-def target_metrics(forecast: SceneForecast) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Returns the metrics of each target that has a future, and every target's known steps."""
-    scene = forecast.scene
-    true_xy_m, valid = scene.future(scene.targets, forecast.xy_m.shape[2])
-    known_steps = valid.sum(axis=1)
-    scored = known_steps > 0
-    if not scored.any():
-        return {}, known_steps
-    true_xy_m, valid, is_mode = true_xy_m[scored], valid[scored], forecast.modes[scored] >= 0
-    # Padding repeats the first mode, which changes no minimum.
-    xy_m = np.where(is_mode[..., None, None], forecast.xy_m[scored], forecast.xy_m[scored, :1])
-
-    values = top_k_metrics(xy_m, true_xy_m, valid)
-    if "drivable_area" in scene.road_map.layers:
-        is_off = np.zeros_like(is_mode)
-        is_off[is_mode] = leaves_road(scene.road_map, xy_m[is_mode])
-        values["off_road_rate"] = is_off.sum(axis=1) / is_mode.sum(axis=1)
-    if forecast.probabilities is not None:
-        weights = np.where(is_mode, forecast.probabilities[scored], 0.0)
-        weights /= weights.sum(axis=1, keepdims=True)
-        values["nll"] = negative_log_likelihood(xy_m, weights, true_xy_m, valid)
-    return values, known_steps
+def _common_metrics(forecast: SceneForecast, errors: Errors) -> dict[str, np.ndarray]:
+    columns, road_map = top_k_metrics(errors), forecast.scene.road_map
+    if "drivable_area" in road_map.layers:
+        is_off = np.zeros_like(errors.is_mode)
+        is_off[errors.is_mode] = leaves_road(road_map, errors.xy_m[errors.is_mode])
+        columns["off_road_rate"] = errors.mean_over_modes(is_off)
+    if errors.probabilities is not None:
+        columns["nll"] = negative_log_likelihood(errors)
+    if forecast.covariance_m2 is not None:
+        columns["coverage_95"] = inside_95_ellipse(errors, forecast.covariance_m2)
+    return columns

@@ -25,6 +25,8 @@ class Modes(NamedTuple):
 
     xy_m: Float[np.ndarray, "modes steps 2"]
     probabilities: Float[np.ndarray, "modes"] | None
+    covariance_m2: Float[np.ndarray, "modes steps 2 2"] | None = None
+    uncertainty: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,11 +35,13 @@ class FiledForecasts:
 
     Attributes:
         key_of: Gives the key in `targets` of a scene's (agent, frame).
+        to_world: Moves a target's positions to the world frame, if the file is in another.
     """
 
     path: Path
     targets: Mapping[Hashable, Modes]
     key_of: Callable[[Scene, int, int], Hashable]
+    to_world: Callable[[Scene, int, int, np.ndarray], np.ndarray] | None = None
 
     def match(self, scenes: Selection) -> Iterator[SceneForecast]:
         """Yields each scene's forecasts. A file that lacks a target is an error, not a score."""
@@ -45,18 +49,19 @@ class FiledForecasts:
         has_probabilities = all(
             _are_weights(modes.probabilities) for modes in self.targets.values()
         )
+        has_covariances = all(modes.covariance_m2 is not None for modes in self.targets.values())
         missing = []
         for scene in scenes:
             found = []
             for agent, frame in scene.targets.tolist():
-                if modes := self.targets.get(self.key_of(scene, agent, frame)):
+                if modes := self._find(scene, agent, frame):
                     found.append(modes)
                 else:
                     missing.append(
                         f"scene {scene.id}, frame {frame}, track {scene.tracks.ids[agent]}"
                     )
             if not missing:
-                yield _stack(scene, rate_hz, found, has_probabilities)
+                yield _stack(scene, rate_hz, found, has_probabilities, has_covariances)
         if missing:
             raise InputError(
                 f"{self.path}: it lacks {len(missing):,} of the {scenes.num_examples:,} targets of "
@@ -72,6 +77,12 @@ class FiledForecasts:
         if extra := len(self.targets) - scenes.num_examples:
             logger.warning(f"{self.path}: {extra:,} forecasts for other targets were not scored.")
 
+    def _find(self, scene: Scene, agent: int, frame: int) -> Modes | None:
+        modes = self.targets.get(self.key_of(scene, agent, frame))
+        if modes and self.to_world:
+            return modes._replace(xy_m=self.to_world(scene, agent, frame, modes.xy_m))
+        return modes
+
 
 def _are_weights(scores: np.ndarray | None) -> bool:
     """The challenge reads only the scores' order, so a valid file may hold logits."""
@@ -79,20 +90,28 @@ def _are_weights(scores: np.ndarray | None) -> bool:
 
 
 def _stack(
-    scene: Scene, rate_hz: float, targets: Sequence[Modes], has_probabilities: bool
+    scene: Scene,
+    rate_hz: float,
+    targets: Sequence[Modes],
+    has_probabilities: bool,
+    has_covariances: bool,
 ) -> SceneForecast:
-    shape = (len(targets), max(len(target.xy_m) for target in targets))
-    xy_m = np.zeros((*shape, *targets[0].xy_m.shape[1:]))
-    modes, probabilities = np.full(shape, -1), np.zeros(shape)
-    for row, target in enumerate(targets):
-        count = len(target.xy_m)
-        xy_m[row, :count], modes[row, :count] = target.xy_m, range(count)
-        if has_probabilities:
-            probabilities[row, :count] = target.probabilities
+    counts = np.array([len(target.xy_m) for target in targets])
+    is_mode = np.arange(counts.max()) < counts[:, None]
+
+    def padded(name: str) -> np.ndarray:
+        values = np.concatenate([getattr(target, name) for target in targets])
+        grid = np.zeros((*is_mode.shape, *values.shape[1:]))
+        grid[is_mode] = values
+        return grid
+
+    uncertainties = [target.uncertainty for target in targets]
     return SceneForecast(
         scene=scene,
         rate_hz=rate_hz,
-        xy_m=xy_m,
-        modes=modes,
-        probabilities=probabilities if has_probabilities else None,
+        xy_m=padded("xy_m"),
+        modes=np.where(is_mode, np.arange(counts.max()), -1),
+        probabilities=padded("probabilities") if has_probabilities else None,
+        covariance_m2=padded("covariance_m2") if has_covariances else None,
+        uncertainty=None if None in uncertainties else np.array(uncertainties),
     )

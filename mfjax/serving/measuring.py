@@ -18,13 +18,15 @@ def measure(
 ) -> dict[str, Any]:
     """Every host must call it, and gets the same result.
 
-    Each forecasts its own scenes on its own devices, and only sums are exchanged. So every target
-    counts once, and hosts need not agree on a number of batches.
+    Each forecasts its own scenes on its own devices, and only tallies are exchanged. So every
+    target counts once, and hosts need not agree on a number of batches.
     """
     share = scenes.share(jax.process_index(), jax.process_count())
+    benchmark = scenes.store.benchmark.name
     with hosts.together():
-        sums = tally(forecast_all(forecaster, share, show_progress and hosts.is_leader()))
-    return means(hosts.gather(sums))
+        forecasts = forecast_all(forecaster, share, show_progress and hosts.is_leader())
+        sums = tally(forecasts, benchmark)
+    return means(hosts.gather(sums), benchmark)
 
 
 def forecast_all(

@@ -11,7 +11,7 @@ from input_pipeline.benchmark import NUSCENES
 from input_pipeline.errors import InputError
 from input_pipeline.source import SceneJob, Source
 from input_pipeline.store.writer import write_store
-from mfjax.serving import nuscenes_submission
+from mfjax.serving.formats import nuscenes
 from tests.helpers import make_scene, metrics_of, straight
 
 HEADER = ["scene", "frame", "track_id", "mode", "step", "x", "y"]
@@ -128,7 +128,7 @@ def test_a_submission_keeps_the_modes_order_whatever_their_probabilities(two_car
         modes=np.tile(np.arange(5), (2, 1)),
         probabilities=np.tile([0.3, 0.4, 0, 0.3, 0], (2, 1)),
     )
-    first, _ = nuscenes_submission.records([tied])
+    first, _ = nuscenes.records([tied])
     assert (first["instance"], first["sample"]) == ('+a,"b"', "e")
     assert (np.diff(first["probabilities"]) < 0).all()
     assert first["probabilities"] == pytest.approx([0.4, 0.3, 0.3, 0, 0], abs=1e-6)

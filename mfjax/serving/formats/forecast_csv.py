@@ -15,16 +15,18 @@ from input_pipeline.scene import Scene
 from input_pipeline.tables import Table, as_spreadsheet_text, read_table
 from mfjax.forecast import SceneForecast
 from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
+from mfjax.serving.formats.base import Format
+from mfjax.serving.formats.sniffing import opening_bytes
 
 logger = logging.getLogger(__name__)
 
-OPENING = "scene,frame,track_id,mode,rank,step,time,x,y,probability\n"
+_HEADER = "scene,frame,track_id,mode,rank,step,time,x,y,probability\n"
 _REQUIRED = ("scene", "frame", "track_id", "mode", "step", "x", "y")
 _MAX_MODES = 1000
 
 
 def write(forecasts: Iterable[SceneForecast], file: TextIO) -> None:
-    file.write(OPENING)
+    file.write(_HEADER)
     for forecast in forecasts:
         scene = forecast.scene
         steps = np.arange(1, forecast.xy_m.shape[2] + 1)
@@ -129,3 +131,10 @@ def _key(scene: str, frame: int, track: str) -> tuple[str, int, str]:
 
 def _key_of(scene: Scene, agent: int, frame: int) -> tuple[str, int, str]:
     return _key(scene.id, frame, scene.tracks.ids[agent])
+
+
+def _recognises(path: Path) -> bool:
+    return opening_bytes(path).startswith(_HEADER.encode())
+
+
+FORMAT = Format(write=write, read=read, recognises=_recognises)

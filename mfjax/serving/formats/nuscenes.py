@@ -13,8 +13,9 @@ from input_pipeline.files import read_json
 from input_pipeline.scene import Scene
 from mfjax.forecast import SceneForecast
 from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
+from mfjax.serving.formats.base import Format
+from mfjax.serving.formats.sniffing import opening_bytes
 
-OPENING = '[\n{"instance": '
 _MAX_MODES = 25
 _LEAST_SCORE = 1e-300
 _REMEDY = "A submission is a list of records with instance, sample, prediction and probabilities."
@@ -29,11 +30,10 @@ def write(forecasts: Iterable[SceneForecast], file: TextIO) -> None:
 
 def records(forecasts: Iterable[SceneForecast]) -> Iterator[dict[str, Any]]:
     for forecast in forecasts:
-        _, num_modes, steps, _ = forecast.xy_m.shape
-        if num_modes > _MAX_MODES or steps != NUSCENES.window.future_steps:
+        if (num_modes := forecast.xy_m.shape[1]) > _MAX_MODES:
             raise InputError(
-                f"The challenge takes up to {_MAX_MODES} modes of 12 steps, not {num_modes} of "
-                f"{steps}. Use a model of that shape, or write CSV."
+                f"The challenge takes up to {_MAX_MODES} modes, not {num_modes}. "
+                "Use a model with fewer, or write CSV."
             )
         for row, target in enumerate(forecast.scene.targets.tolist()):
             instance, sample = _key_of(forecast.scene, *target)
@@ -98,3 +98,16 @@ def _key_of(scene: Scene, agent: int, frame: int) -> tuple[str, str]:
             "targets. Use data prepared with the format nuscenes, or use CSV."
         )
     return scene.tracks.ids[agent], scene.frame_ids[frame]
+
+
+def _recognises(path: Path) -> bool:
+    return opening_bytes(path).startswith(b'[\n{"instance": ')
+
+
+FORMAT = Format(
+    write=write,
+    read=read,
+    recognises=_recognises,
+    hint=rb"[\xef\xbb\xbf\xff\xfe\s\0]*(\{|\[[\s\0]*[{\]])",  # JSON, in any Unicode encoding.
+    window=NUSCENES.window,
+)

@@ -1,0 +1,65 @@
+"""Forecasts cut to what a benchmark accepts.
+
+Each benchmark's `entry` is both what its metrics score and what its submission file holds, so the
+two cannot disagree.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mfjax.forecast import SceneForecast
+from mfjax.metrics.displacement import normalised
+
+_TIE_BREAK = 1 - 1e-6  # Still below 1 in float32.
+
+
+def first_modes(forecast: SceneForecast, count: int) -> SceneForecast:
+    """Keeps the most preferred modes, with their probabilities scaled to sum to 1."""
+    kept = _with_modes(forecast, np.indices(forecast.modes.shape)[1, :, :count])
+    if kept.probabilities is None:
+        return kept
+    return dataclasses.replace(kept, probabilities=normalised(kept.probabilities, kept.modes >= 0))
+
+
+def ranked_by_probability(forecast: SceneForecast) -> SceneForecast:
+    """Sorts the modes as official scorers do, but so that the preferred one stays first.
+
+    If it is not the most probable, it trades probabilities with the one that is. Ties are broken,
+    since not every scorer's sort is stable.
+    """
+    if forecast.probabilities is None:
+        return forecast
+    own = forecast.probabilities
+    traded = own.copy()
+    traded[np.arange(len(own)), own.argmax(axis=1)], traded[:, 0] = own[:, 0], own.max(axis=1)
+    order = np.argsort(-traded, axis=1, kind="stable")
+    distinct = _strictly_decreasing(np.take_along_axis(traded, order, axis=1))
+    return dataclasses.replace(_with_modes(forecast, order), probabilities=distinct)
+
+
+def weights_of(forecast: SceneForecast) -> Float[np.ndarray, "targets modes"]:
+    """Returns the probabilities, or equal ones for a forecast that has none."""
+    is_mode = forecast.modes >= 0
+    return normalised(
+        is_mode if forecast.probabilities is None else forecast.probabilities, is_mode
+    )
+
+
+def _strictly_decreasing(probabilities: np.ndarray) -> np.ndarray:
+    columns = [probabilities[:, 0]]
+    for column in probabilities.T[1:]:
+        columns.append(np.minimum(column, _TIE_BREAK * columns[-1]))
+    distinct = np.stack(columns, axis=1)
+    return distinct / distinct.sum(axis=1, keepdims=True)
+
+
+def _with_modes(forecast: SceneForecast, places: Int[np.ndarray, "targets kept"]) -> SceneForecast:
+    chosen = (np.arange(len(places))[:, None], places)
+    parts = {
+        name: part[chosen]
+        for name in ("xy_m", "modes", "probabilities", "covariance_m2")
+        if (part := getattr(forecast, name)) is not None
+    }
+    return dataclasses.replace(forecast, **parts)
