@@ -23,7 +23,7 @@ def find_splits(
         official: The benchmark's name for each folder of the official download.
         scene_depth: How many levels of folders belong to a single scene, and so name no split.
     """
-    splits = collections.defaultdict(list)
+    splits: dict[str, list[str]] = collections.defaultdict(list)
     for folder, names in walk(root):
         if found := [name for pattern in patterns for name in fnmatch.filter(names, pattern)]:
             split = _split_of(folder, root, official, scene_depth)

@@ -21,13 +21,13 @@ _MIN_HISTORY_FRAMES = 10
 
 def training_targets(tracks: Tracks) -> Int[np.ndarray, "targets 2"]:
     """Returns each (agent, frame) with 10 steady steps before it and one after it."""
-    is_steady = _steady_steps(tracks)
+    is_steady = steady_steps(tracks)
     frames = np.arange(is_steady.shape[1])
     last_break = np.maximum.accumulate(np.where(is_steady, -1, frames), axis=1)
     return np.argwhere(frames - last_break > _MIN_HISTORY_FRAMES)
 
 
-def _steady_steps(tracks: Tracks) -> Bool[np.ndarray, "agents-1 frames-1"]:
+def steady_steps(tracks: Tracks) -> Bool[np.ndarray, "agents-1 frames-1"]:
     """Whether each agent but the last, the recording car, is tracked well to the next frame."""
     points_m, area_m2 = as_complex(tracks.xy_m), tracks.size_m[:-1].prod(axis=-1)
     is_near = abs(points_m[:-1] - points_m[-1]) < _MAX_DISTANCE_M
