@@ -20,6 +20,7 @@ from input_pipeline.scene import Scene
 from input_pipeline.store import records
 from input_pipeline.store.map_codec import decode_map
 from input_pipeline.store.records import IndexEntry
+from input_pipeline.store.split_names import tfds_split
 
 Where = str | Sequence[str] | None
 _DESCRIBED = (
@@ -39,7 +40,7 @@ def inspect(data: files.StrPath) -> dict[str, Any]:
     store = Store(data)
     for split in store.splits:
         store.select(split)
-        if not any(store.path.glob(f"*-{split}.array_record-*")):
+        if not any(store.path.glob(f"*-{tfds_split(split)}.array_record-*")):
             raise store._damaged(store.path, OSError(f"the records of {split} are missing"))
     return store.describe()
 
@@ -73,7 +74,8 @@ class Store:
         return type(self), (self.path,)  # A worker process opens the files for itself.
 
     def describe(self) -> dict[str, Any]:
-        return copy.deepcopy({key: self._manifest[key] for key in _DESCRIBED})
+        keys = (*_DESCRIBED, "skipped") if "skipped" in self._manifest else _DESCRIBED
+        return copy.deepcopy({key: self._manifest[key] for key in keys})
 
     def select(self, split: str, where: Where = None) -> "Selection":
         """Returns a split's scenes, or those that meet every `TAG=PATTERN` in `where`.
@@ -96,7 +98,8 @@ class Store:
         tfds = records.import_tfds()
         try:
             if split not in self._sources:
-                self._sources[split] = tfds.builder_from_directory(self.path).as_data_source(split)
+                builder = tfds.builder_from_directory(self.path)
+                self._sources[split] = builder.as_data_source(tfds_split(split))
             record = self._sources[split][row]
         except Exception as error:  # TFDS and ArrayRecord raise all kinds.
             raise self._damaged(self.path, error) from None
