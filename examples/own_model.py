@@ -25,7 +25,7 @@ class Extrapolator(nn.Module):
         hidden = nn.relu(nn.Dense(self.width)(past.reshape(len(past), -1)))
         hidden = nn.relu(nn.Dense(self.width)(hidden))
 
-        steps_m = nn.DenseGeneral((self.modes, len(times_s), 2))(hidden)
+        steps_m = nn.DenseGeneral((self.modes, len(times_s), 2), dtype=jnp.float32)(hidden)
         ahead_m = target.kinematics[:, -1, 0, None, None] * times_s  # +x is straight ahead.
         xy_m = steps_m.cumsum(axis=2).at[..., 0].add(ahead_m)
         return mfjax.Forecast(xy_m, logits=nn.Dense(self.modes)(hidden))

@@ -12,8 +12,7 @@ from input_pipeline.store.reader import Selection
 # Each epoch shuffles the scenes, then the examples within each run of this many scenes. A scene
 # is thus decoded once an epoch, and only this many need be in memory.
 SCENES_MIXED = 128
-# Decoding is most of the work where a scene has a target or two, so a small set of those is kept.
-_FEW_TARGETS, _MAX_STATES_KEPT = 4, 12_000_000
+_FEW_TARGETS, _MAX_STATES_KEPT, _SCENES_SIZED = 4, 12_000_000, 16
 _MIX_PERIOD = 1000
 
 
@@ -27,9 +26,8 @@ class ShuffledExamples:
 
     def __init__(self, scenes: Selection, seed: int):
         self._scenes, self._seed, self._epoch_size = scenes, seed, scenes.num_examples
-        is_sparse = self._epoch_size <= _FEW_TARGETS * len(scenes)
-        keeps_all = is_sparse and scenes[0].tracks.valid.size * len(scenes) <= _MAX_STATES_KEPT
-        self._scene = functools.lru_cache(None if keeps_all else SCENES_MIXED)(scenes.__getitem__)
+        kept = None if _is_worth_keeping(scenes) else SCENES_MIXED
+        self._scene = functools.lru_cache(kept)(scenes.__getitem__)
         self._epoch = functools.lru_cache(1)(self._shuffle_scenes)
         self._group = functools.lru_cache(1)(self._shuffle_group)
 
@@ -61,6 +59,16 @@ class ShuffledExamples:
         """Groups are of even size, since a last group of a few scenes would mix badly."""
         groups = -(-len(self._scenes) // SCENES_MIXED)
         return np.arange(groups + 1) * len(self._scenes) // groups
+
+
+def _is_worth_keeping(scenes: Selection) -> bool:
+    """Decoding is most of the work where a scene has a target or two, so a small set is kept."""
+    if scenes.num_examples > _FEW_TARGETS * len(scenes):
+        return False
+    sample = list(scenes[:: -(-len(scenes) // _SCENES_SIZED)])
+    maps_are_shared = 2 * len({id(scene.road_map) for scene in sample}) <= len(sample)
+    states = np.mean([scene.tracks.valid.size for scene in sample]) * len(scenes)
+    return maps_are_shared and bool(states <= _MAX_STATES_KEPT)
 
 
 class Mixture:

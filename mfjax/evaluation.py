@@ -65,7 +65,7 @@ def predict(
 
     Args:
         split: May be left out if the data has only one.
-        format: `csv` or `nuscenes`. By default `nuscenes` for a `.json` file, else `csv`.
+        format: `csv`, or a benchmark's submission. By default it goes by the file's suffix.
         rate_hz: How many positions to write for each second. By default the data's rate.
     """
     store = Store(data)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from input_pipeline.benchmark import Window
 from input_pipeline.errors import InputError
-from input_pipeline.features.batch import Array
+from input_pipeline.features.spec import Array
 from input_pipeline.scene import Scene
 
 

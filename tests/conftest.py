@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import shutil
 from pathlib import Path
@@ -9,6 +10,12 @@ import mfjax
 from benchmarks.generated_nuscenes import write_nuscenes
 from mfjax.cli import main
 from tests.helpers import TINY, write_agentformer
+
+# The tests' models are tiny, so compiling is most of their time. This makes it five times as quick.
+_QUICK_COMPILING = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILING)
 
 hypothesis.settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None

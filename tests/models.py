@@ -19,13 +19,8 @@ def learner_for(preset, *overrides, window=NUSCENES.window):
     return Learner(dataclasses.replace(config, features=config.features.resolved(window)))
 
 
-def once(function):
-    """Compiles what will run once, and so is not worth optimising."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
-
-
 def first_state(learner, futures_m):
-    config, state = learner.config, once(learner.initial_state)()
+    config, state = learner.config, jax.jit(learner.initial_state)()
     start = Start(features=config.features.spec, seed=0, sample_futures=lambda: futures_m)
     values = jax.tree.leaves_with_path(config.model.starting_values(start))
     arrays = {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in values}

@@ -36,5 +36,6 @@ def test_a_stored_run_resumes(stored):
 def test_a_run_from_before_imagenet_weights_resumes_although_its_preset_now_has_them(tmp_path):
     stored = shutil.copytree(Path(__file__).parent / "stored/v1", tmp_path / "stored")
     run, overrides = stored / "run", ["train.steps=4", "model.backbone.weights=imagenet"]
-    mfjax.train(Run.open(run).config, data=stored / "data", out=run, overrides=overrides)
+    for _ in range(2):
+        mfjax.train(Run.open(run).config, data=stored / "data", out=run, overrides=overrides)
     assert Run.open(run).config.model.backbone.weights is None

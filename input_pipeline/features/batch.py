@@ -4,7 +4,7 @@ The types are named tuples, so JAX takes them as pytrees although this package n
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
@@ -15,11 +15,9 @@ from input_pipeline.features.kinematics import kinematics
 from input_pipeline.features.lanes import IN_REACH, Lines, nearby_lanes, outgoing_routes, reach_maps
 from input_pipeline.features.observation import Example, Observation, observe
 from input_pipeline.features.raster import draw_rasters
-from input_pipeline.features.spec import FeatureSpec, NeighbourSpec
+from input_pipeline.features.spec import Array, FeatureSpec, NeighbourSpec
 from input_pipeline.geometry import wrap_angle
 from input_pipeline.scene import IS_MOTORISED, AgentClass, Scene, Tracks
-
-Array = Any  # NumPy's in the loader, JAX's in a model.
 
 
 class History(NamedTuple):

@@ -1,7 +1,7 @@
 """How far each point is from where a forecast ought to stay: labels for the off-road losses."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -11,9 +11,7 @@ from input_pipeline.benchmark import Window
 from input_pipeline.features.canvas import Canvas
 from input_pipeline.features.map_drawing import draw_map
 from input_pipeline.features.observation import Observation
-from input_pipeline.features.spec import RasterSpec
-
-Array = Any
+from input_pipeline.features.spec import Array, RasterSpec
 
 _TOP_SPEED_MPS = 15.0  # The field reaches as far as this speed carries within the horizon.
 _CELLS_AHEAD, _CELLS_BEHIND, _CELLS_ASIDE = 128, 12, 56

@@ -16,10 +16,8 @@ from input_pipeline.features.canvas import SUBPIXEL_BITS, Canvas
 from input_pipeline.features.lane_graph import LaneGraph, along, arc_lengths
 from input_pipeline.features.map_drawing import draw_map
 from input_pipeline.features.observation import Observation
-from input_pipeline.features.spec import LaneSpec, ReachSpec
+from input_pipeline.features.spec import Array, LaneSpec, ReachSpec
 from input_pipeline.road_map import Lanes
-
-Array = Any
 
 OFF_ROAD, OUT_OF_REACH, IN_REACH = 0, 1, 2
 _ROUTE_SPEED_MPS = 40.0  # Routes reach as far as this speed carries within the horizon.

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Literal
+from typing import Any, Literal
 
 from input_pipeline.benchmark import Window
 from input_pipeline.errors import InputError, require_non_negative, require_positive
 from input_pipeline.road_map import LAYERS, Layer
+
+Array = Any  # NumPy's in the loader, JAX's in a model.
 
 MAX_RASTER_SIDE_PX = 4096
 MAX_NEIGHBOURS = 1024

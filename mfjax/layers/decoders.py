@@ -23,7 +23,7 @@ from mfjax.retiming import positions_between_steps
 
 # What an output of 1 stands for, so that outputs stay near unit scale.
 _FIRST_COEFFICIENT_M = 10.0
-_SPEED_SCALE_MPS = 4.0
+_UNIT_SPEED_MPS = 4.0
 _SCORE_ENCODER_SHARE = 4
 
 Features = Float[Array, "batch #modes width"]
@@ -104,7 +104,7 @@ class Decoder(nn.Module):
         if self.config.gaussian:
             spread = covariances(outputs((len(times_s), 3), "spread"), times_s)
         if not (basis := self.config.basis_over(window)):
-            reach_m = (_SPEED_SCALE_MPS * times_s[:, None]).astype(np.float32)
+            reach_m = (_UNIT_SPEED_MPS * times_s[:, None]).astype(np.float32)
             xy_m = reach_m * outputs((len(times_s), 2), "positions")
             return Forecast(xy_m, logits, covariance_m2=spread)
 
@@ -170,7 +170,7 @@ class LstmDecoder(Decoder):
         cell = nn.OptimizedLSTMCell(width, name="cell")
         _, states = run_lstm(cell, inputs[:, :, None].repeat(len(times_s), axis=2))
         # An LSTM's state lies within 1 of 0, so its outputs need a larger unit than an MLP's.
-        step_m = 2 * _SPEED_SCALE_MPS / self.window.rate_hz * output_layer((2,), "step")(states)
+        step_m = 2 * _UNIT_SPEED_MPS / self.window.rate_hz * output_layer((2,), "step")(states)
         spread = None
         if self.config.gaussian:
             spread = covariances(output_layer((3,), "spread")(states), times_s)

@@ -35,6 +35,10 @@ class AutoencoderMlpConfig(ModelConfig):
     def pretrained(self) -> tuple[str, ...]:
         return ("autoencoder",)
 
+    @property
+    def unread(self) -> tuple[str, ...]:
+        return ("raster", "lanes")
+
     def build(self, features: FeatureSpec) -> "AutoencoderMlp":
         if not (features.reach and features.neighbours):
             raise InputError(f"{self.name} needs features.reach and features.neighbours. Set both.")

@@ -24,11 +24,13 @@ class Start:
 
     Attributes:
         sample_futures: Returns whole futures of the training scenes, each in its target's frame.
+        supplied: The top-level parts that another run gives in full.
     """
 
     features: FeatureSpec
     seed: int
     sample_futures: Callable[[], Float[np.ndarray, "examples steps 2"]]
+    supplied: frozenset[str] = frozenset()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,6 +45,11 @@ class ModelConfig(abc.ABC):
         Raises:
             InputError: If the model needs a feature that is not among `features`.
         """
+
+    @property
+    def unread(self) -> tuple[str, ...]:
+        """The groups of `features` that the model has no use for."""
+        return ()
 
     @property
     def moves_modes(self) -> bool:

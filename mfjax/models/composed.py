@@ -78,6 +78,10 @@ class ComposedConfig(ModelConfig):
     def moves_modes(self) -> bool:
         return self.decoder.kind != "classifier"
 
+    @property
+    def unread(self) -> tuple[str, ...]:
+        return ("lanes", "reach")
+
     def build(self, features: FeatureSpec) -> "Composed":
         kind, has_tracks = self.interaction.kind, self.encoder.kind != "none"
         if self.interaction.is_on_grid and not (features.raster and features.neighbours):
@@ -97,10 +101,10 @@ class ComposedConfig(ModelConfig):
 
     def starting_values(self, start: Start) -> Variables:
         values: Variables = {}
-        if start.features.raster:
+        if start.features.raster and "backbone" not in start.supplied:
             backbone = imagenet.backbone_variables(self.backbone)
             values = {collection: {"backbone": tree} for collection, tree in backbone.items()}
-        if self.decoder.anchors:
+        if self.decoder.anchors and "anchors_m" not in start.supplied:
             anchors_m = choose_anchors(start.sample_futures(), self.decoder.anchors, start.seed)
             values["constants"] = {"anchors_m": anchors_m}
         return values

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib
+import inspect
 import re
 import sys
 import types
@@ -24,6 +25,10 @@ _FLAX_FIELDS = ("parent", "name")
 @functools.cache
 def imported_config_type(name: str) -> type[ModelConfig]:
     module_type = _import_class(name)
+    try:
+        inspect.signature(module_type.__call__).bind("self", "inputs", training=False)
+    except TypeError:
+        raise InputError(f"{name}: give it `__call__(self, inputs, training)`.") from None
     hints = typing.get_type_hints(module_type, localns={"Module": nn.Module, "Scope": Any})
     own = [field for field in dataclasses.fields(module_type) if field.name not in _FLAX_FIELDS]
     given_spec = [field.name for field in own if hints[field.name] is FeatureSpec]
@@ -33,7 +38,12 @@ def imported_config_type(name: str) -> type[ModelConfig]:
 
     def build(config: ModelConfig, features: FeatureSpec) -> nn.Module:
         values = {field.name: getattr(config, field.name) for field in settings}
-        return module_type(**values | dict.fromkeys(given_spec, features))
+        module = module_type(**values | dict.fromkeys(given_spec, features))
+        try:
+            hash(module)
+        except TypeError:
+            raise InputError(f"{name}: a field is a list or a dict. Make it a tuple.") from None
+        return module
 
     return dataclasses.make_dataclass(
         f"{module_type.__name__}Config",

@@ -57,6 +57,10 @@ class Seq2SeqConfig(ModelConfig):
         if self.feed == "recursive" and (len(self.decoder) > 1 or self.bridge):
             raise InputError("feed=recursive has one LSTM and no bridge. Remove the others.")
 
+    @property
+    def unread(self) -> tuple[str, ...]:
+        return ("neighbours", "raster", "lanes", "reach")
+
     def build(self, features: FeatureSpec) -> "Seq2Seq":
         if features.window.history_steps < 2:
             raise InputError("seq2seq reads velocities. Set features.history_s above 0.")

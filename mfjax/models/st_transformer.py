@@ -49,6 +49,10 @@ class StTransformerConfig(ModelConfig):
         ):
             raise InputError("filters and kernels must each give a number above 0 for each layer.")
 
+    @property
+    def unread(self) -> tuple[str, ...]:
+        return ("lanes", "reach")
+
     def build(self, features: FeatureSpec) -> "StTransformer":
         if features.raster and not self.spatial_layers:
             raise InputError("Only the spatial encoder reads the map. Set features.raster=null.")
@@ -148,7 +152,9 @@ class StTransformer(nn.Module):
         stream = jnp.where(agents.valid[..., None], jnp.concatenate(poses, axis=-1), 0.0)
         stream = Mlp((config.width,), config.width, name="poses")(stream)
         if raster := self.features.raster:
-            bitmaps = BitmapEncoder(config, raster, name="bitmaps")(inputs.raster, agents)
+            bitmaps = BitmapEncoder(config, raster, name="bitmaps")(
+                jnp.asarray(inputs.raster), agents
+            )
             stream += nn.Dense(config.width, name="bitmap_features")(bitmaps)[:, :, None]
         stream, valid = stream.swapaxes(1, 2), agents.valid.swapaxes(1, 2)
         for number in range(1, config.spatial_layers + 1):

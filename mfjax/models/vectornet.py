@@ -33,13 +33,17 @@ class VectorNetConfig(ModelConfig):
     width: int = 64
     layers: int = 3
     masked: float = 0.1
-    decoder: DecoderConfig = DecoderConfig(basis="direct", width=64)
+    decoder: DecoderConfig = DecoderConfig()
 
     def __post_init__(self) -> None:
         require_positive(self, "modes", "width", "layers")
         require_share(self, "masked")
         if self.decoder.anchors:
             raise InputError("vectornet has no anchors. Set decoder.anchors=null.")
+
+    @property
+    def unread(self) -> tuple[str, ...]:
+        return ("raster", "reach")
 
     def build(self, features: FeatureSpec) -> "VectorNet":
         return VectorNet(self, features.window)
@@ -105,7 +109,10 @@ class VectorNet(nn.Module):
 def _track_vectors(agents: History, window: Window) -> Vectors:
     """Each observed step ends a vector. One with no step before it has no length."""
     steps_m, is_target = displacements(agents), np.arange(agents.valid.shape[1]) == 0
-    rates = steps_m * (window.rate_hz / SPEED_SCALE_MPS)
+    # A maximum over the steps cannot average out their noise. The mean velocity since each does.
+    age_s = np.maximum(-window.history_times_s, 1 / window.rate_hz)[:, None]
+    since_mps = (agents.xy_m[:, :, -1:] - agents.xy_m) / age_s
+    rates = jnp.concatenate([steps_m * window.rate_hz, since_mps], axis=-1) / SPEED_SCALE_MPS
     attributes = (window.history_times_s, is_target[:, None], 0)
     return _vectors(agents.xy_m - steps_m, agents.xy_m, rates, attributes), agents.valid
 
@@ -116,7 +123,7 @@ def _lane_vectors(lanes: Lines) -> Vectors:
         jnp.linalg.norm(end_m - start_m, axis=-1, keepdims=True) + 1e-3
     )
     valid = jnp.broadcast_to(lanes.valid[..., None], start_m.shape[:-1])
-    return _vectors(start_m, end_m, directions, (0, 0, 1)), valid
+    return _vectors(start_m, end_m, jnp.tile(directions, 2), (0, 0, 1)), valid
 
 
 def _vectors(start_m: Array, end_m: Array, change: Array, attributes: tuple) -> Array:

@@ -93,7 +93,7 @@ class Forecaster:
         rate_hz = 1 / float(np.median(np.diff(past_s))) if len(past_s) > 1 else own_hz
         # Real clocks jitter, and interpolating between frames that nearly fit would only blur them.
         reader = dataclasses.replace(
-            self, input_rate_hz=None if 0.7 < own_hz / rate_hz < 1.4 else rate_hz
+            self, input_rate_hz=None if 0.85 < own_hz / rate_hz < 1.15 else rate_hz
         )
         if self.features.reads_map and not scene.road_map.layers:
             logger.warning(

@@ -72,4 +72,5 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _apply(model: nn.Module, order: ModeOrder, variables: Variables, inputs: Inputs) -> Forecast:
     forecast = cast(Forecast, model.apply(variables, inputs, training=False))
-    return forecast._replace(order=order_modes(forecast, order), auxiliary=None)
+    preferred = order_modes(forecast, order) if forecast.order is None else forecast.order
+    return forecast._replace(order=preferred, auxiliary=None)

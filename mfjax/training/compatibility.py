@@ -26,6 +26,7 @@ def check_data(config: Config, map_layers: Collection[str], place: object) -> No
 def check_forecast(config: Config, forecast: Any) -> None:
     """Takes what the model returns for a batch of one."""
     _check_shapes(config, forecast)
+    _check_features(config, has_anchors=forecast.anchors_m is not None)
     loss, is_gaussian = config.loss, config.loss.error == "gaussian" or config.loss.covariance
     faults = [
         (
@@ -35,13 +36,13 @@ def check_forecast(config: Config, forecast: Any) -> None:
         ),
         (
             is_gaussian and forecast.covariance_m2 is None,
-            "A Gaussian loss needs covariances. Set model.decoder.gaussian=true, or else choose "
-            "another loss.error and set loss.covariance=0.",
+            "A Gaussian loss needs covariances. Choose a decoder that has them, or else "
+            "another loss.error and loss.covariance=0.",
         ),
         (
             not is_gaussian and forecast.covariance_m2 is not None,
             "No loss would train the model's covariances. Set loss.error=gaussian or "
-            "loss.covariance=1, or else model.decoder.gaussian=false.",
+            "loss.covariance=1.",
         ),
         (
             loss.velocity and forecast.velocity_mps is None,
@@ -54,6 +55,10 @@ def check_forecast(config: Config, forecast: Any) -> None:
         (
             loss.reachable and not config.features.reach,
             "loss.reachable needs the map of features.reach. Set that, or loss.reachable=0.",
+        ),
+        (
+            loss.margin_m and not loss.drivable_area,
+            "loss.margin_m belongs to the drivable-area loss. Set loss.drivable_area too.",
         ),
         (
             config.train.pretrain and not config.model.pretrained,
@@ -80,6 +85,24 @@ def check_forecast(config: Config, forecast: Any) -> None:
             raise InputError(message)
 
 
+def _check_features(config: Config, has_anchors: bool) -> None:
+    features, name = config.features, config.model.name
+    for group in config.model.unread:
+        if getattr(features, group):
+            raise InputError(f"{name} does not read features.{group}. Set it to null.")
+    looks_ahead = {
+        "features.reach": features.reach,
+        "loss.drivable_area": config.loss.drivable_area,
+        "A set of anchors": has_anchors,
+    }
+    for part, is_used in looks_ahead.items():
+        if is_used and (config.data.rotate_deg or not features.turned):
+            raise InputError(
+                f"{part} needs the target to head along +x. Set features.turned=true and "
+                "data.rotate_deg=0."
+            )
+
+
 def _check_shapes(config: Config, forecast: Any) -> None:
     name, steps = config.model.name, config.features.spec.window.future_steps
     if not isinstance(forecast, Forecast):
@@ -90,3 +113,5 @@ def _check_shapes(config: Config, forecast: Any) -> None:
             f"{name} returns xy_m of shape {xy_shape} and logits of shape {logits_shape} for one "
             f"example. Return (batch, modes, {steps}, 2) and (batch, modes)."
         )
+    if forecast.auxiliary is not None and forecast.auxiliary.shape != (1,):
+        raise InputError(f"{name}: its `auxiliary` must have one value for each example.")

@@ -26,11 +26,12 @@ def starting_arrays(
     """Returns the variables that do not start at random."""
     wanted = _by_path(shapes)
     reused = _reusable(wanted, donor) if donor else {}
-    if len(reused) == len(wanted):
-        return reused
+    parts, missing = ({path.split("/")[1] for path in x} for x in (wanted, wanted.keys() - reused))
     spec = config.features.spec
     futures = functools.partial(sample_futures, scenes, spec, config.seed, config.data.mirror)
-    start = Start(features=spec, seed=config.seed, sample_futures=futures)
+    start = Start(
+        features=spec, seed=config.seed, sample_futures=futures, supplied=frozenset(parts - missing)
+    )
     return _by_path(config.model.starting_values(start)) | reused
 
 

@@ -51,13 +51,15 @@ class Loop:
                 profiler.before_step(step, state)
                 with meter.waiting_for_input():
                     batch = next(batches)
-                state, metrics = self.program.advance(state, batch)
+                is_forecasting = step > settings.pretrain_steps
+                advance = self.program.advance if is_forecasting else self.program.pretrain
+                state, metrics = advance(state, batch)
                 meter.add(metrics)
                 bar.update()
 
                 is_last, stopping = step == steps.stop, self.stops.stop_at(step)
                 logging = is_last or step % settings.log_every == 0
-                tuning = is_last or step % settings.evaluate_every == 0
+                tuning = is_last or (is_forecasting and step % settings.evaluate_every == 0)
                 saving = is_last or stopping or step % settings.checkpoint_every == 0
                 if logging or tuning or saving:
                     self._check_finite(state)

@@ -1,6 +1,7 @@
 """A learner compiled for some devices: under `jit` over a mesh, or under `pmap`."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -26,6 +27,7 @@ class Program:
         state_shapes: The state's shapes, each with its sharding.
         batch_shapes: The same of a global batch, as `advance` takes it.
         advance: The compiled `Learner.step`. It consumes the state that it is given.
+        pretrain: The same for the steps of a first stage.
     """
 
     def __init__(self, config: Config, devices: Sequence[Any]):
@@ -65,23 +67,25 @@ class Program:
         )
 
         self._whole = jax.jit(lambda tree: tree, out_shardings=everywhere)
-        self.advance: Any
+        self.advance = self._compiled(self.learner)
+        self.pretrain = self._compiled(dataclasses.replace(self.learner, is_pretraining=True))
+
+    def _compiled(self, learner: Learner) -> Any:
         if self._is_pmap:
-            self.advance = jax.pmap(
-                self.learner.step,
+            return jax.pmap(
+                learner.step,
                 _PMAP_AXIS,
                 in_axes=(None, 0),
                 out_axes=None,
-                devices=devices,
+                devices=self.mesh.devices.ravel().tolist(),
                 donate_argnums=0,
             )
-        else:
-            self.advance = jax.jit(
-                self.learner.step,
-                in_shardings=(self.state_shardings, by_example),
-                out_shardings=(self.state_shardings, everywhere),
-                donate_argnums=0,
-            )
+        return jax.jit(
+            learner.step,
+            in_shardings=(self.state_shardings, self._by_example),
+            out_shardings=(self.state_shardings, sharding.replicated(self.mesh)),
+            donate_argnums=0,
+        )
 
     @property
     def num_parameters(self) -> int:

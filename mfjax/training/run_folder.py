@@ -31,6 +31,7 @@ _MAY_CHANGE = (
     "benchmark",
     "data.mix",  # The folders may move. The data's fingerprint covers what they hold.
     "train.steps",
+    "train.pretrain",
     "train.log_every",
     "train.evaluate_every",
     "train.checkpoint_every",
@@ -70,12 +71,19 @@ class Run:
             raise InputError(f"{path / MANIFEST}: {cause} Restore it, or upgrade mfjax.") from None
 
     def as_started(self) -> Self:
-        """A run from before backbones had starting weights resumes without them."""
-        if flatten(self.config.to_dict()).get(_WEIGHTS) and (self.path / MANIFEST).is_file():
-            stored = files.read_manifest(self.path / MANIFEST, FORMAT_VERSION).get("config", {})
-            if _WEIGHTS not in flatten(stored) and self._has_results():
-                return dataclasses.replace(self, config=load_config(self.config, {_WEIGHTS: None}))
-        return self
+        """Returns this run with what its first start settled for good, if it has had one."""
+        if not ((self.path / MANIFEST).is_file() and self._has_results()):
+            return self
+        started, steps = Run.open(self.path).config, self.config.train.steps
+        settled: dict[str, Any] = {}
+        # Presets once had no ImageNet weights, and a run that began without them goes on so.
+        weights = [flatten(config.to_dict()).get(_WEIGHTS) for config in (started, self.config)]
+        if weights == [None, "imagenet"]:
+            settled[_WEIGHTS] = None
+        # More steps must not send a run back into its first stage.
+        if 0 < started.train.pretrain_steps < steps:
+            settled["train.pretrain"] = (started.train.pretrain_steps + 0.5) / steps
+        return dataclasses.replace(self, config=load_config(self.config, settled))
 
     def trained_on(self) -> frozenset[str]:
         path = self.path / _TRAINED_ON

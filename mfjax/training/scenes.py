@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+from input_pipeline.errors import InputError
 from input_pipeline.store.reader import Selection, Store
 from input_pipeline.store.records import digest
 from mfjax.config.schema import DataConfig
@@ -22,8 +23,15 @@ class TrainingScenes:
     def select(cls, store: Store, config: DataConfig) -> Self:
         """A folder that is mixed in gives the scenes that a run on it alone would train on."""
         plain = DataConfig(holdout=config.holdout)
-        mixed_in = tuple(cls._of(Store(path), plain).training for path in config.mix)
-        return dataclasses.replace(cls._of(store, config), mixed_in=mixed_in)
+        own, mixed_in = cls._of(store, config), []
+        for path in config.mix:
+            mixed_in.append(scenes := cls._of(Store(path), plain).training)
+            if set(scenes.targets_digests) & set(own.tuning.targets_digests):
+                raise InputError(
+                    f"{path}: it holds scenes that this run is tuned on. Leave it out of data.mix, "
+                    "or set data.holdout=0."
+                )
+        return dataclasses.replace(own, mixed_in=tuple(mixed_in))
 
     @property
     def sources(self) -> tuple[Selection, ...]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -20,7 +20,6 @@ from mfjax.training.layer_rules import LayerRules
 from mfjax.training.optimizer import make_optimizer
 
 Metrics = dict[str, Array]
-_Stage = Literal["only", "first", "second"]
 
 
 class TrainState(NamedTuple):
@@ -44,11 +43,13 @@ class Learner:
     Attributes:
         axis_name: Set under `pmap`, where the step sees only one device's share of the batch.
         gather: Brings sharded parameters together before they are used.
+        is_pretraining: Whether its steps are those of the first stage, in a run that has two.
     """
 
     config: Config
     axis_name: str | None = None
     gather: Callable[[Any], Any] = lambda params: params
+    is_pretraining: bool = False
 
     @functools.cached_property
     def model(self) -> nn.Module:
@@ -71,12 +72,10 @@ class Learner:
         params = state.variables["params"]
         gradients, metrics, statistics = self.gradients(state, batch)
         updates, optimizer = self.optimizer.update(gradients, state.optimizer, params)
-        if self.config.train.pretrain_steps:  # Momentum and decay would move what is frozen.
-            is_first = state.step < self.config.train.pretrain_steps
-            updates = {
-                name: optax.tree.scale(is_first == (name in self.config.model.pretrained), part)
-                for name, part in updates.items()
-            }
+        # Momentum and decay would move what is frozen.
+        updates |= {
+            name: optax.tree.zeros_like(part) for name, part in self._frozen(updates).items()
+        }
         variables = {**statistics, "params": optax.apply_updates(params, updates)}
 
         step = state.step + 1
@@ -92,7 +91,7 @@ class Learner:
         rows = jnp.arange(len(batch.inputs.target.valid))
         if self.axis_name:
             rows += len(rows) * jax.lax.axis_index(self.axis_name)
-        gradient = functools.partial(self._gradient, params, state.step)
+        gradient = functools.partial(jax.grad(self._loss, has_aux=True), params, state.step)
 
         if (parts := self.config.train.accumulate) == 1:
             gradients, (metrics, statistics) = gradient(statistics, batch, rows)
@@ -113,18 +112,16 @@ class Learner:
             gradients, metrics = jax.lax.pmean((gradients, metrics), self.axis_name)
         return gradients, metrics, statistics
 
-    def _gradient(self, params: Any, step: Array, *others: Any) -> Any:
-        def in_stage(stage: _Stage) -> Callable[..., Any]:
-            return jax.grad(functools.partial(self._loss, stage), has_aux=True)
-
-        if not (first_steps := self.config.train.pretrain_steps):
-            return in_stage("only")(params, step, *others)
-        stages = in_stage("first"), in_stage("second")
-        return jax.lax.cond(step < first_steps, *stages, params, step, *others)
+    def _frozen(self, params: dict[str, Any]) -> dict[str, Any]:
+        if not self.config.train.pretrain_steps:
+            return {}
+        pretrained = self.config.model.pretrained
+        return {
+            name: x for name, x in params.items() if (name in pretrained) != self.is_pretraining
+        }
 
     def _loss(
         self,
-        stage: _Stage,
         params: Any,
         step: Array,
         statistics: Variables,
@@ -133,15 +130,14 @@ class Learner:
     ) -> tuple[Array, tuple[Metrics, Variables]]:
         if batch.future is None:
             raise ValueError("Training needs a batch that was built with its future.")
-        if stage == "second":
-            frozen = {name: params[name] for name in self.config.model.pretrained}
-            params = params | jax.lax.stop_gradient(frozen)
+        params = params | jax.lax.stop_gradient(self._frozen(params))
+        # Flax draws from `params` for any other stream that a module asks for.
         with nn.intercept_methods(LayerRules(rows, self.axis_name, self.config.train.dtype)):
             forecast, updated = self.model.apply(
                 {**statistics, "params": params},
                 batch.inputs,
                 training=True,
-                rngs={"dropout": self._key(step + 1)},
+                rngs=dict.fromkeys(("dropout", "params"), self._key(step + 1)),
                 mutable=list(statistics),
             )
         # By each example's place, so that the draws do not depend on how the batch is split.
@@ -149,7 +145,7 @@ class Learner:
         draws = jax.vmap(jax.random.uniform)(keys)
         terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss, draws)
         means = jax.tree.map(jnp.mean, terms)
-        if stage == "first":
+        if self.is_pretraining:
             means["loss"] = means["auxiliary"]
         return means["loss"], (means, dict(updated))
 

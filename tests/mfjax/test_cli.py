@@ -97,7 +97,8 @@ def test_a_short_demo_prints_its_table_and_draws(cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_demo_from_a_wheel_beats_constant_velocity_by_a_wide_margin(tmp_path):
+def test_the_demo_from_a_wheel_beats_constant_velocity_by_a_wide_margin(tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
     uv = shutil.which("uv", path=Path(sys.executable).parent)
     python, work = tmp_path / "venv/bin/python", tmp_path / "elsewhere"
     subprocess.run([uv, "build", "--wheel", "--out-dir", tmp_path, CHECKOUT], check=True)

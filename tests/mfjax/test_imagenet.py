@@ -36,6 +36,8 @@ def test_a_run_starts_from_a_file_and_then_does_without_it(weights_file, simulat
         block["layer2"]["conv"]["kernel"][0, 2, 5, 7], stored[7, 5, 0, 2], 1e-5
     )
     assert mfjax.train("stse", data=simulated.path, out=run, overrides=overrides) == run
+    transfer = [*overrides, f"train.init_from={run}", "model.decoder.degree=3", "train.steps=1"]
+    mfjax.train("stse", data=simulated.path, out=tmp_path / "heir", overrides=transfer)
 
 
 def test_offline_the_message_says_how_to_go_on(cli, simulated, tmp_path, monkeypatch):

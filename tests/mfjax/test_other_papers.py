@@ -14,7 +14,8 @@ from mfjax.layers.sigmoid_attention import SigmoidAttention
 from mfjax.losses import LossConfig, losses
 from mfjax.training.optimizer import make_schedule
 from tests.helpers import assert_identical, batch_of, make_scene, straight
-from tests.models import awkward_batch, learner_for, once
+from tests.models import awkward_batch, learner_for
+from tests.runs import logged
 
 
 def parameter_shapes(learner):
@@ -56,10 +57,11 @@ def test_the_autoencoders_and_the_mlp_have_the_thesiss_shapes(variant, encoder):
 def test_the_first_stage_trains_the_autoencoder_alone_and_the_second_all_the_rest():
     tiny = ["model.autoencoder.kind=linear", "model.autoencoder.latent=4", "model.widths=[8]"]
     learner = learner_for("autoencoder-mlp", "size=small", "train.steps=6", *tiny)
-    batch, step = awkward_batch(learner.config.training_spec), once(learner.step)
-    states = [once(learner.initial_state)()]
-    for _ in range(6):
-        states.append(step(states[-1], batch)[0])
+    batch = awkward_batch(learner.config.training_spec)
+    steps = [jax.jit(dataclasses.replace(learner, is_pretraining=x).step) for x in (True, False)]
+    states = [jax.jit(learner.initial_state)()]
+    for number in range(6):
+        states.append(steps[number // 3](states[-1], batch)[0])
     start, between, end = (dict(state.variables["params"]) for state in states[::3])
     first, second, last = (params.pop("autoencoder") for params in (start, between, end))
     assert_identical(start, between)
@@ -72,7 +74,7 @@ def test_the_first_stage_trains_the_autoencoder_alone_and_the_second_all_the_res
 def test_reordering_agents_reorders_the_transformers_forecasts_and_nothing_else():
     learner = learner_for("st-transformer", "size=small")
     inputs = batch_of(simulate(0, 2), learner.config.features.spec).inputs
-    variables, apply = once(learner.initial_state)().variables, once(learner.model.apply)
+    variables, apply = jax.jit(learner.initial_state)().variables, jax.jit(learner.model.apply)
 
     def all_agents(order):
         agents = jax.tree.map(
@@ -161,3 +163,18 @@ def test_lane_following_takes_the_bend_at_its_speed_and_goes_straight_without_la
         xy_m, 40 * np.stack([np.sin(turned), 1 - np.cos(turned)], -1), atol=0.6
     )
     np.testing.assert_allclose(model(scene).xy_m[0, 0], straight(8)[5:], atol=1e-4)
+
+
+def test_extending_a_run_does_not_reopen_its_first_stage(simulated, tmp_path):
+    overrides = [
+        "size=small",
+        "model.autoencoder.kind=linear",
+        "model.widths=[8]",
+        "data.holdout=0",
+    ]
+    overrides += ["train.batch_size=2", "train.log_every=1"]
+    for steps in (4, 12):
+        changes = [*overrides, f"train.steps={steps}"]
+        mfjax.train("autoencoder-mlp", data=simulated.path, out=tmp_path, overrides=changes)
+    lines = zip(*(logged(tmp_path, "train", key) for key in ("loss", "auxiliary")), strict=True)
+    assert [loss[0] for loss, auxiliary in lines if loss == auxiliary] == [1, 2]

@@ -10,7 +10,7 @@ import mfjax
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SOURCE = """
-import flax.linen as nn, jax.numpy as jnp, mfjax
+import dataclasses, flax.linen as nn, jax.numpy as jnp, mfjax
 class Net(nn.Module):
     {field}
     def __call__(self, inputs, training):
@@ -45,6 +45,7 @@ def test_the_example_trains_and_beats_constant_velocity(simulated, tmp_path):
         ("b:Nett", "", "0", "Did you mean 'Net'"),
         ("c:Net", "width: int", "0", "its field width has no default"),
         ("d:Net", "order: int = 1", "0", "Rename the field"),
+        ("g:Net", "sizes: list = dataclasses.field(default_factory=list)", "0", "Make it a tuple"),
         ("e:Net", "dtype: type = float", "(1, 2)", r"returns a tuple\. Return an mfjax\.Forecast"),
         ("f:Net", "", "mfjax.Forecast(jnp.ones((1, 3, 5, 2)), jnp.ones((1, 3)))", "modes, 12, 2"),
     ],

@@ -53,6 +53,7 @@ def compiler(monkeypatch):
     if not (COMPILER / "libtpu").is_dir():
         pytest.fail(f"libtpu is not in {COMPILER}. `make test` installs it.")
     monkeypatch.setenv("PYTHONPATH", str(COMPILER))
+    monkeypatch.delenv("XLA_FLAGS")
 
 
 def moves_examples(text):

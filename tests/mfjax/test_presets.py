@@ -13,7 +13,7 @@ from input_pipeline.simulator import simulate
 from mfjax.config.presets import preset_names, variant_names
 from mfjax.training.compatibility import check_data
 from tests.helpers import TINY, assert_identical, batch_of
-from tests.models import assert_finite, awkward_batch, first_state, hostile, learner_for, once
+from tests.models import assert_finite, awkward_batch, first_state, hostile, learner_for
 
 _QUICK = ("stse", "class-aware", "autoencoder-mlp")
 _NEED_LANES = ("autoencoder-mlp", "vectornet")
@@ -62,7 +62,7 @@ def test_it_overfits_a_handful_of_real_examples(preset, mini):
     state = first_state(learner, batch.future.xy_m)
     for _ in range(_STEPS):
         state, _ = step(state, batch)
-    forecast = once(learner.model.apply)(state.variables, batch.inputs)
+    forecast = jax.jit(learner.model.apply)(state.variables, batch.inputs)
     likeliest_m = forecast.xy_m[np.arange(4), forecast.logits.argmax(axis=1)]
     assert np.linalg.norm(batch.future.xy_m, axis=-1).mean() > 5
     assert np.linalg.norm(likeliest_m - batch.future.xy_m, axis=-1).mean() < 0.5
@@ -72,7 +72,7 @@ def test_it_overfits_a_handful_of_real_examples(preset, mini):
 def test_masked_values_and_extra_masked_neighbours_change_nothing(preset):
     learner, state, _ = small(preset)
     inputs = batch_of(simulate(0, 2), learner.config.features.spec).inputs
-    forecast = once(functools.partial(learner.model.apply, state.variables))
+    forecast = jax.jit(functools.partial(learner.model.apply, state.variables))
     noisy = inputs._replace(target=hostile(inputs.target), neighbours=hostile(inputs.neighbours))
     assert_identical(forecast(inputs), forecast(noisy))
     if inputs.neighbours:
@@ -91,7 +91,7 @@ def test_masked_values_and_extra_masked_neighbours_change_nothing(preset):
 def test_it_takes_a_step_at_paper_size(preset):
     learner = learner_for(preset)
     batch = jax.tree.map(lambda x: x[:2], awkward_batch(learner.config.training_spec))
-    state, metrics = once(learner.step)(once(learner.initial_state)(), batch)
+    state, metrics = jax.jit(learner.step)(jax.jit(learner.initial_state)(), batch)
     assert metrics["gradient_norm"] > 0
     assert_finite((state, metrics))
 
@@ -126,7 +126,7 @@ def test_every_interaction_combines_with_every_decoder(kind, decoder):
 def test_the_other_parts_give_a_finite_step(overrides):
     learner = learner_for("stse", *TINY, *overrides.split())
     batch = awkward_batch(learner.config.training_spec)
-    assert_finite(once(learner.step)(once(learner.initial_state)(), batch))
+    assert_finite(jax.jit(learner.step)(jax.jit(learner.initial_state)(), batch))
 
 
 def test_the_paper_size_has_the_thesiss_shapes():
@@ -156,6 +156,10 @@ def test_the_paper_size_has_the_thesiss_shapes():
         ("autoencoder-mlp", r"no lanes, which features\.reach needs"),
         ("st-transformer model.spatial_layers=0", "Only the spatial encoder reads the map"),
         ("seq2seq-zero-fill model.decoder=[7]", "start from the encoder's state"),
+        ("stse loss.margin_m=1", "belongs to the drivable-area loss"),
+        ("stse variant=drivable data.rotate_deg=30", "needs the target to head along"),
+        ("multipath features.turned=false", "A set of anchors needs"),
+        ("seq2seq-naive features.raster.ahead_m=9", r"does not read features\.raster"),
         ("covernet loss.drivable_area=1", "trajectories are fixed"),
         ("covernet model.modes=500", "cannot give 500 modes"),
         ("class-aware features.neighbours=null", "weighs the neighbours"),
