@@ -87,7 +87,8 @@ def main() -> None:
         }
     )
     scenes = list(mfjax.Store(options.data).select("val"))
-    models = {name: name for name in PHYSICS_MODELS} | {n: options.runs / n for n in options.rows}
+    physics = [name for name in PHYSICS_MODELS if name != "lane-following"]  # It needs lanes.
+    models = {name: name for name in physics} | {n: options.runs / n for n in options.rows}
     totals = {
         name: SceneTotals.of(mfjax.load(m).forecast_scenes(scenes)) for name, m in models.items()
     }

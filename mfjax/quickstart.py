@@ -6,7 +6,6 @@ from typing import Any
 from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath, as_path
 from input_pipeline.store.writer import prepare
-from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.config.presets import Overrides, load_config
 from mfjax.evaluation import evaluate
 from mfjax.reporting.plots import save_gallery
@@ -16,6 +15,7 @@ from mfjax.training.start import train
 logger = logging.getLogger(__name__)
 
 _SETTINGS = {"size": "small", "train.steps": 2000, "train.evaluate_every": 500}
+_BASELINES = ("constant-velocity", "physics-oracle")
 _SCENES_DRAWN = 8
 
 
@@ -37,7 +37,7 @@ def demo(
     model = load(train(config, data=data, out=run))
 
     logger.info("Scoring the model and the baselines on unseen scenes")
-    results = {name: evaluate(name, data=data, split="val") for name in PHYSICS_MODELS}
+    results = {name: evaluate(name, data=data, split="val") for name in _BASELINES}
     results[config.model.name] = evaluate(model, data=data, split="val")
 
     unseen, baseline = store.select("val"), load("constant-velocity")

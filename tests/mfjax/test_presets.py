@@ -17,7 +17,7 @@ from tests.models import assert_finite, awkward_batch, first_state, hostile, lea
 
 _QUICK = ("stse", "class-aware", "autoencoder-mlp")
 _NEED_LANES = ("autoencoder-mlp", "vectornet")
-_STEPS = 400
+_STEPS = 800
 presets = pytest.mark.parametrize(
     "preset",
     [
