@@ -74,7 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", help="the nuScenes challenge, prepared")
     parser.add_argument("runs", type=Path, help="where to keep the runs; it resumes from there")
-    parser.add_argument("--steps", type=int, default=4000, help="of 64 examples, for each model")
+    parser.add_argument("--steps", type=int, default=3000, help="of 64 examples, for each model")
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     options = parser.parse_args()
     # Every model is scored at its last step, with its modes ordered as in the papers.
