@@ -6,7 +6,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -17,11 +17,18 @@ from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.scene import Scene
+from mfjax.config.schema import Config
 from mfjax.forecast import Forecast, SceneForecast
 from mfjax.mode_order import order_modes
+from mfjax.models.base import Variables
 from mfjax.retiming import interpolate, positions_between_steps
 
 logger = logging.getLogger(__name__)
+
+
+class Learnt(NamedTuple):
+    config: Config
+    variables: Variables
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,6 +37,7 @@ class Forecaster:
 
     Attributes:
         apply: The compiled model. It always gets `batch_size` rows, so it compiles once.
+        learnt: What a trained model is made of. A physics model has none.
         reads_future: True of the physics oracle alone.
         trained_on: The `targets_digest` of each scene that shaped the model's weights.
         map_layers: Those of the data that it was trained on.
@@ -42,6 +50,7 @@ class Forecaster:
     features: FeatureSpec
     apply: Callable[[Batch], Forecast]
     batch_size: int = 64
+    learnt: Learnt | None = dataclasses.field(default=None, repr=False, compare=False)
     reads_future: bool = False
     trained_on: frozenset[str] = frozenset()
     map_layers: tuple[str, ...] | None = None
@@ -53,6 +62,11 @@ class Forecaster:
     @property
     def output_window(self) -> Window:
         return self.output or self.features.window
+
+    @property
+    def past_s(self) -> float:
+        """How far before the present it reads."""
+        return self.features.window.history_s
 
     def at_rate(self, rate_hz: float, future_s: float | None = None) -> Self:
         """Returns a forecaster that gives `rate_hz` positions a second, up to `future_s` ahead.

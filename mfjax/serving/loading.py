@@ -17,7 +17,7 @@ from mfjax.forecast import Forecast
 from mfjax.mode_order import ModeOrder, order_modes
 from mfjax.models.base import Variables
 from mfjax.physics.forecasters import physics_forecaster
-from mfjax.serving.forecaster import Forecaster
+from mfjax.serving.forecaster import Forecaster, Learnt
 from mfjax.training import sharding
 from mfjax.training.checkpoints import load_variables
 from mfjax.training.compilation_cache import use_compilation_cache
@@ -61,6 +61,7 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
         name=str(run.path),
         features=spec,
         apply=apply,
+        learnt=Learnt(run.config, variables),
         positions_at=run.config.model.positions_at,
         batch_size=mesh.size * min(max(_PIXELS_PER_BATCH // pixels, 1), Forecaster.batch_size),
         trained_on=run.trained_on(),
