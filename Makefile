@@ -59,5 +59,5 @@ test-peers: .venv-torch/.installed .venv-kits/.installed
 # The devkit is appended by hand because its own pin, numpy<2, cannot be resolved with JAX's.
 lock: setup
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--extra nuscenes --group dev pyproject.toml -o requirements.lock
+		--extra nuscenes --extra pandas --group dev pyproject.toml -o requirements.lock
 	echo "nuscenes-devkit==1.2.0" >> requirements.lock
