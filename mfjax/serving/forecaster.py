@@ -6,7 +6,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -99,6 +99,12 @@ class Forecaster:
         return dataclasses.replace(
             self.at_rate(window.rate_hz, future_s), input_rate_hz=window.rate_hz
         )
+
+    def adapting(self, steps: int, **options: Any) -> "Forecaster":
+        """Returns a forecaster that takes `steps` gradient steps on what it has seen so far."""
+        from mfjax.meta.adapting import adapting  # It subclasses this class.
+
+        return adapting(self, steps, **options)
 
     def __call__(self, scene: Scene) -> SceneForecast:
         """Forecasts every target of a scene, whose past is resampled if its rate is another."""
