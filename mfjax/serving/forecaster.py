@@ -22,6 +22,7 @@ from mfjax.forecast import Forecast, SceneForecast
 from mfjax.mode_order import order_modes
 from mfjax.models.base import Variables
 from mfjax.retiming import interpolate, positions_between_steps
+from mfjax.serving.stablehlo import by_name
 
 logger = logging.getLogger(__name__)
 
@@ -108,40 +109,46 @@ class Forecaster:
 
     def __call__(self, scene: Scene) -> SceneForecast:
         """Forecasts every target of a scene, whose past is resampled if its rate is another."""
-        past_s = scene.time_s[: scene.targets[:, 1].max(initial=0) + 1]
-        own_hz = self.features.window.rate_hz
-        rate_hz = 1 / float(np.median(np.diff(past_s))) if len(past_s) > 1 else own_hz
-        # Real clocks jitter, and interpolating between frames that nearly fit would only blur them.
-        reader = dataclasses.replace(
-            self, input_rate_hz=None if 0.85 < own_hz / rate_hz < 1.15 else rate_hz
-        )
         if self.features.reads_map and not scene.road_map.layers:
             logger.warning(
                 f"Scene {scene.id} has no map, so {self.name} forecasts on an empty one."
             )
-        return next(reader.forecast_scenes([scene]))
+        return next(self._at_rate_of(scene).forecast_scenes([scene]))
+
+    def inputs(self, scene: Scene) -> dict[str, np.ndarray]:
+        """Returns the arrays that an export's StableHLO takes, with a row for each target."""
+        examples = self._at_rate_of(scene)._examples_of(scene)
+        return by_name(build_batch(examples, self.features).inputs)
 
     def forecast_scenes(self, scenes: Iterable[Scene]) -> Iterator[SceneForecast]:
         """Forecasts a stream of scenes, filling each batch from as many as it takes."""
         # Not `itertools.tee`, which keeps dozens of scenes that both sides are done with.
         waiting: collections.deque[Scene] = collections.deque()
 
-        stride = (self.input_rate_hz or 0) / self.features.window.rate_hz or 1.0
-
         def examples() -> Iterator[Example]:
             for scene in scenes:
-                if not len(scene.targets):
-                    raise InputError(f"Scene {scene.id} has no targets. List whom to forecast.")
                 waiting.append(scene)
-                yield from (
-                    Example(scene, agent, frame, stride=stride)
-                    for agent, frame in scene.targets.tolist()
-                )
+                yield from self._examples_of(scene)
 
         outputs = self._forecast_examples(examples())
         for first in outputs:
             scene = waiting.popleft()
             yield self._in_world(scene, [first, *itertools.islice(outputs, len(scene.targets) - 1)])
+
+    def _at_rate_of(self, scene: Scene) -> Self:
+        past_s = scene.time_s[: scene.targets[:, 1].max(initial=0) + 1]
+        own_hz = self.features.window.rate_hz
+        rate_hz = 1 / float(np.median(np.diff(past_s))) if len(past_s) > 1 else own_hz
+        # Real clocks jitter, and interpolating between frames that nearly fit would only blur them.
+        return dataclasses.replace(
+            self, input_rate_hz=None if 0.85 < own_hz / rate_hz < 1.15 else rate_hz
+        )
+
+    def _examples_of(self, scene: Scene) -> list[Example]:
+        if not len(scene.targets):
+            raise InputError(f"Scene {scene.id} has no targets. List whom to forecast.")
+        stride = (self.input_rate_hz or 0) / self.features.window.rate_hz or 1.0
+        return [Example(scene, *target, stride=stride) for target in scene.targets.tolist()]
 
     def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[Forecast]:
         running: Iterable[Forecast] = ()

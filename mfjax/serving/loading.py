@@ -1,6 +1,5 @@
 """From the name of a MODEL to a `Forecaster`."""
 
-import functools
 from typing import cast
 
 import flax.linen as nn
@@ -27,7 +26,7 @@ _PIXELS_PER_BATCH = 2**20  # For each device. It keeps paper-size rasters within
 
 
 def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
-    """Returns the forecaster of a run folder (its best checkpoint), or a physics model by name.
+    """Returns the forecaster of a run (its best checkpoint), an export, or a physics model.
 
     Args:
         window: The history, horizon and rate of a physics model; by default those of nuScenes.
@@ -35,16 +34,21 @@ def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
     """
     if isinstance(model, str) and model in PHYSICS_MODELS:
         return physics_forecaster(model, window or NUSCENES.window)
-    if not as_path(model).exists():
-        if model in preset_names():
-            raise InputError(f"{model} is a preset. Train it, then name the folder of that run.")
-        choices = [*PHYSICS_MODELS, "the path of a run folder"]
-        raise unknown_name("model", str(model), PHYSICS_MODELS, listed=choices)
-    run = Run.open(model)
+    run = open_run(model)
     if window and window != run.config.features.spec.window:
         raise InputError(f"{model}: a trained model's window cannot be changed. Leave it out.")
     use_compilation_cache()
     return trained_forecaster(run, load_variables(run.path))
+
+
+def open_run(model: StrPath) -> Run:
+    """Opens the run or export that a MODEL names."""
+    if not as_path(model).exists():
+        if model in preset_names():
+            raise InputError(f"{model} is a preset. Train it, then name the folder of that run.")
+        choices = [*PHYSICS_MODELS, "the path of a run folder or of an export"]
+        raise unknown_name("model", str(model), PHYSICS_MODELS, listed=choices)
+    return Run.open(model)
 
 
 def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
@@ -54,7 +58,7 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
 
     def apply(batch: Batch) -> Forecast:
         inputs = jax.device_put(batch.inputs, sharding.split_by_example(mesh))
-        return _apply(model, run.config.model.order, variables, inputs)
+        return _compiled(model, run.config.model.order, variables, inputs)
 
     pixels = spec.raster.shape[0] * spec.raster.shape[1] if spec.raster else 1
     return Forecaster(
@@ -70,8 +74,12 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _apply(model: nn.Module, order: ModeOrder, variables: Variables, inputs: Inputs) -> Forecast:
+def apply_model(
+    model: nn.Module, order: ModeOrder, variables: Variables, inputs: Inputs
+) -> Forecast:
     forecast = cast(Forecast, model.apply(variables, inputs, training=False))
     preferred = order_modes(forecast, order) if forecast.order is None else forecast.order
     return forecast._replace(order=preferred, auxiliary=None)
+
+
+_compiled = jax.jit(apply_model, static_argnums=(0, 1))

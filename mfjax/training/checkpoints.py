@@ -21,7 +21,9 @@ from etils import epath
 from input_pipeline import files
 from input_pipeline.errors import InputError
 from mfjax.models.base import Variables
+from mfjax.serving import export_folder
 from mfjax.training import hosts
+from mfjax.training.run_folder import is_export
 from mfjax.training.step import TrainState
 
 logger = logging.getLogger(__name__)
@@ -110,7 +112,9 @@ def latest_step(run: files.StrPath) -> int:
 
 
 def load_variables(run: files.StrPath) -> Variables:
-    """Returns a run's best weights, else its newest sound ones, as NumPy arrays."""
+    """Returns a run's best weights, else its newest sound ones, or an export's, in NumPy."""
+    if is_export(path := files.as_path(run)):
+        return export_folder.read_variables(path)
     folder = epath.Path(files.absolute(run))
     for name in (_BEST, _LATEST):
         if stored := _newest_sound(folder / name, {"variables": None})[0]:

@@ -19,11 +19,12 @@ from input_pipeline.errors import InputError
 from mfjax.config.parsing import flatten
 from mfjax.config.presets import load_config
 from mfjax.config.schema import Config
+from mfjax.serving import export_folder
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
 TARGET_FRAME = "x_ahead_y_left"
-_TRAINED_ON, _LOCK = "trained_on.txt", ".lock"
+_TRAINED_ON, _LOCK = export_folder.TRAINED_ON, ".lock"
 _LIBRARIES = ("mfjax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy")
 _WEIGHTS = "model.backbone.weights"
 _MAY_CHANGE = (
@@ -44,9 +45,13 @@ _MAY_CHANGE = (
 )
 
 
+def is_export(folder: Path) -> bool:
+    return not (folder / MANIFEST).is_file() and export_folder.is_export(folder)
+
+
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A run folder.
+    """A run folder, or an export of one, which can only be read.
 
     Attributes:
         data: What the run trains and tunes on: splits, counts and a fingerprint.
@@ -59,16 +64,22 @@ class Run:
     @classmethod
     def open(cls, path: files.StrPath) -> Self:
         path = files.as_path(path)
-        if not (path / MANIFEST).is_file():
-            raise InputError(f"{path}: this is not a run. Name a folder that `mfjax train` wrote.")
-        manifest = files.read_manifest(path / MANIFEST, FORMAT_VERSION)
+        if is_export(path):
+            file, manifest = path / export_folder.MANIFEST, export_folder.read_manifest(path)
+        elif (file := path / MANIFEST).is_file():
+            manifest = files.read_manifest(file, FORMAT_VERSION)
+        else:
+            raise InputError(
+                f"{path}: this is not a run or an export. Name a folder that `mfjax train` or "
+                "`mfjax export` wrote."
+            )
         try:
             if manifest["target_frame"] != TARGET_FRAME:
                 raise InputError("the model was trained in another frame convention.")
             return cls(path, Config.from_dict(manifest["config"]), manifest["data"])
         except (InputError, KeyError) as error:
             cause = error if isinstance(error, InputError) else f"it lacks {error}."
-            raise InputError(f"{path / MANIFEST}: {cause} Restore it, or upgrade mfjax.") from None
+            raise InputError(f"{file}: {cause} Restore it, or upgrade mfjax.") from None
 
     def as_started(self) -> Self:
         """Returns this run with what its first start settled for good, if it has had one."""
@@ -106,15 +117,17 @@ class Run:
                 self._check_same_as(Run.open(self.path))
             yield
 
-    def write(self) -> None:
+    def describe(self) -> dict[str, Any]:
         versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-        manifest = {
-            "format_version": FORMAT_VERSION,
+        return {
             "target_frame": TARGET_FRAME,
             "config": self.config.to_dict(),
             "data": self.data,
             "versions": {"python": platform.python_version(), **versions},
         }
+
+    def write(self) -> None:
+        manifest = {"format_version": FORMAT_VERSION, **self.describe()}
         files.write_json(self.path / MANIFEST, manifest)
 
     def write_trained_on(self, digests: Iterable[str]) -> None:
