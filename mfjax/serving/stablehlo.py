@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from input_pipeline.features.batch import Inputs, blank_batch
 from input_pipeline.features.spec import Array, FeatureSpec
 from mfjax.forecast import Forecast
+from mfjax.models.base import Variables
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 _LOCATION_DEPTH = "jax_traceback_in_locations_limit"
@@ -21,14 +22,18 @@ def by_name(inputs: Inputs) -> dict[str, Array]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
 
 
-def lower(model: Callable[[Inputs], Forecast], spec: FeatureSpec) -> jax.export.Exported:
-    """Returns the function for every platform and any batch size. `model` must set the order."""
+def lower(
+    apply: Callable[[Variables, Inputs], Forecast], variables: Variables, spec: FeatureSpec
+) -> jax.export.Exported:
+    """Returns the function for every platform and any batch size. `apply` must set the order."""
     blank = blank_batch(spec).inputs
     examples = by_name(blank)
 
     def forecast(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
         rows = [arrays[name][None] for name in examples]
-        return _outputs(model(jax.tree.unflatten(jax.tree.structure(blank), rows)))
+        # XLA would otherwise fold the weights together, and round differently from the run.
+        weights = jax.lax.optimization_barrier(variables)
+        return _outputs(apply(weights, jax.tree.unflatten(jax.tree.structure(blank), rows)))
 
     (batch,) = jax.export.symbolic_shape("batch")
     shapes = {

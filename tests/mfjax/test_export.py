@@ -1,5 +1,6 @@
 import dataclasses
 import errno
+import functools
 import json
 import shutil
 
@@ -114,14 +115,11 @@ def test_every_preset_lowers_for_any_batch_size(arguments):
     preset, *overrides = arguments.split()
     learner = learner_for(preset, "size=small", *overrides)
     config, variables = learner.config, random_variables(learner)
-
-    def model(inputs):
-        return apply_model(learner.model, config.model.order, variables, inputs)
-
-    serialised = stablehlo.lower(model, config.features.spec).serialize()
+    apply = functools.partial(apply_model, learner.model, config.model.order)
+    serialised = stablehlo.lower(apply, variables, config.features.spec).serialize()
     inputs = jax.tree.map(lambda x: x[:3], batch_of(simulate(0, 2), config.features.spec).inputs)
     outputs = jax.export.deserialize(serialised).call(stablehlo.by_name(inputs))
-    expected = jax.device_get(jax.jit(model)(inputs))
+    expected = jax.device_get(jax.jit(apply)(variables, inputs))
     preferred = np.arange(3)[:, None], expected.order
     assert ("covariance_m2" in outputs) == (expected.covariance_m2 is not None)
     for name in outputs.keys() & {"xy_m", "covariance_m2"}:
