@@ -1,8 +1,10 @@
-"""What earlier releases stored must still open. `stored/vN` holds simulated data and a tiny run.
+"""What earlier releases stored must still open.
 
-Never regenerate these folders: a new format version adds one.
+`stored/vN` holds simulated data, a tiny run and its export. The export lacks its StableHLO, which
+JAX promises to read for only six months. Never regenerate them: a new format version adds a folder.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 
 import mfjax
 from mfjax.metrics.summary import METRICS
+from mfjax.serving.export import export
 from mfjax.training.run_folder import Run
 from tests.helpers import metrics_of
 from tests.runs import logged
@@ -20,10 +23,17 @@ def stored(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "stored")
 
 
-def test_a_stored_run_scores_what_it_logged(stored):
-    result = mfjax.evaluate(stored / "run", data=stored / "data", split="train_val")
+@pytest.mark.parametrize("model", ["run", "export"])
+def test_a_stored_model_scores_what_its_run_logged(stored, model):
+    result = mfjax.evaluate(stored / model, data=stored / "data", split="train_val")
     then = [logged(stored / "run", "tuning", key)[-1][1] for key in METRICS]
     assert metrics_of(result) == pytest.approx(then, rel=1e-3)
+
+
+def test_a_new_export_has_the_signature_that_programs_were_written_for(stored):
+    folders = stored / "export", export(stored / "export", out=stored / "again")
+    then, now = (json.loads((path / "export.json").read_text())["stablehlo"] for path in folders)
+    assert json.dumps(now) == json.dumps(then)  # Their order is that of the arguments.
 
 
 def test_a_stored_run_resumes(stored):
