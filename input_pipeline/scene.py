@@ -132,6 +132,7 @@ class Scene:
         targets: Rows of (agent, frame): whom to forecast, and from which present.
         tags: Labels to select scenes by, such as `location`.
         frame_ids: The source's own name for each frame, where submissions need one.
+        frame_numbers: The source's own number for each frame, where that is not its place here.
     """
 
     id: str
@@ -141,6 +142,7 @@ class Scene:
     road_map: RoadMap = dataclasses.field(default_factory=RoadMap)
     tags: Mapping[str, str] = dataclasses.field(default_factory=dict)
     frame_ids: tuple[str, ...] = ()
+    frame_numbers: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         time_s = np.asarray(self.time_s, np.float64)
@@ -163,6 +165,10 @@ class Scene:
                 f"Scene {self.id}: a target is not observed at its own frame. "
                 "List only (agent, frame) pairs that are valid."
             )
+
+    def frame_number(self, frame: int) -> int:
+        """Returns what forecast files call a frame."""
+        return self.frame_numbers[frame] if self.frame_numbers else frame
 
     def future(
         self, targets: ArrayLike, steps: int

@@ -67,6 +67,10 @@ def record_features() -> Any:
 
 def encode_scene(scene: Scene, shared_map: str) -> Record:
     names = {"track_ids": scene.tracks.ids, "frame_ids": scene.frame_ids, "tags": dict(scene.tags)}
+    if (
+        scene.frame_numbers
+    ):  # Left out otherwise, so that no other data's fingerprint depends on it.
+        names["frame_numbers"] = scene.frame_numbers
     return {
         "id": scene.id,
         "names": json.dumps(names, sort_keys=True),
@@ -92,6 +96,7 @@ def decode_scene(record: Record, road_map: RoadMap) -> Scene:
         road_map=road_map,
         tags=names["tags"],
         frame_ids=tuple(names["frame_ids"]),
+        frame_numbers=tuple(names.get("frame_numbers", ())),
     )
 
 

@@ -31,7 +31,7 @@ def write(forecasts: Iterable[SceneForecast], file: TextIO) -> None:
         scene = forecast.scene
         steps = np.arange(1, forecast.xy_m.shape[2] + 1)
         for row, (agent, frame) in enumerate(scene.targets.tolist()):
-            target = _cells(scene.id, frame, scene.tracks.ids[agent])
+            target = _cells(scene.id, scene.frame_number(frame), scene.tracks.ids[agent])
             # From the present and the rate: the future's own timestamps are not known yet.
             times_s = (scene.time_s[frame] + steps / forecast.rate_hz).round(6).tolist()
             whens = [f"{step},{time_s}" for step, time_s in enumerate(times_s, 1)]
@@ -130,7 +130,7 @@ def _key(scene: str, frame: int, track: str) -> tuple[str, int, str]:
 
 
 def _key_of(scene: Scene, agent: int, frame: int) -> tuple[str, int, str]:
-    return _key(scene.id, frame, scene.tracks.ids[agent])
+    return _key(scene.id, scene.frame_number(frame), scene.tracks.ids[agent])
 
 
 def _recognises(path: Path) -> bool:

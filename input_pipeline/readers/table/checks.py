@@ -1,0 +1,154 @@
+"""What gives away a table that is wrong: repeated times, and motion that no road user makes."""
+
+import dataclasses
+import logging
+
+import numpy as np
+
+from input_pipeline.errors import InputError
+from input_pipeline.readers.table.columns import PROJECT_ADVICE
+from input_pipeline.readers.table.rows import US, Rows, TrackTable
+from input_pipeline.readers.table.units import SECONDS
+
+logger = logging.getLogger(__name__)
+
+MAX_SPEED_MPS = 100.0
+_NOISE_M = 0.5
+_GLITCH_M = 100.0  # No tracker's slip is longer.
+_WRONG_UNIT_SHARE = 0.2
+_SLOWEST_STEP_S = 5.0
+_SAME_PLACE_M = 1e-3
+_MAX_DEGREES_PER_S = 2e-3
+_CLEARLY_MOVING_MPS = 2.0
+
+
+def without_repeats(tracks: TrackTable) -> TrackTable:
+    """Drops rows that are there twice, and refuses two positions for one track at one time."""
+    rows = tracks.rows
+    is_repeat = (np.diff(rows.time_us) == 0) & (np.diff(rows.agent) == 0)
+    repeats = np.flatnonzero(is_repeat & (np.diff(rows.scene) == 0)) + 1
+    if not len(repeats):
+        return tracks
+    clashes = repeats[abs(rows.point_m[repeats] - rows.point_m[repeats - 1]) > _SAME_PLACE_M]
+    if len(clashes):
+        second = clashes[rows.row[clashes].argmin()]
+        raise InputError(
+            f"{_about(tracks, rows, second)} has two positions at the time "
+            f"{tracks.describe_time(rows.time_us[second])}; the other is at "
+            f"{tracks.place(rows.row[second - 1])}. Remove the duplicate. If times were rounded, "
+            "write them in full; if ids repeat across recordings, add a column `scene`."
+        )
+    return dataclasses.replace(tracks, rows=rows[np.delete(np.arange(len(rows)), repeats)])
+
+
+def check_units(tracks: TrackTable) -> None:
+    if tracks.step_s is None:
+        return
+    steps = _Steps(tracks.rows)
+    _check_time_unit(tracks, steps, tracks.step_s)
+    _check_for_degrees(tracks, steps)
+    _check_speeds(tracks, steps)
+    _check_headings(tracks, steps)
+
+
+def refuse_jumps(tracks: TrackTable, rows: Rows) -> None:
+    """Refuses even one long jump, for rows that a forecast is about to be made from."""
+    steps = _Steps(rows)
+    if (is_jump := steps.excess_m > _GLITCH_M).any():
+        raise InputError(
+            f"{_impossible(tracks, steps, is_jump)} Correct the row, or give it an id of its own."
+        )
+
+
+class _Steps:
+    """Each move from one row of a track to its next."""
+
+    def __init__(self, rows: Rows):
+        self.rows = rows
+        self.before, self.after = rows.steps()
+        self.duration_s = (rows.time_us[self.after] - rows.time_us[self.before]) / US
+        self.distance_m = abs(rows.point_m[self.after] - rows.point_m[self.before])
+
+    @property
+    def excess_m(self) -> np.ndarray:
+        return self.distance_m - MAX_SPEED_MPS * self.duration_s
+
+    def first(self, is_chosen: np.ndarray) -> int:
+        """Returns the chosen step that ends highest up in the table."""
+        chosen = np.flatnonzero(is_chosen)
+        return int(chosen[self.rows.row[self.after[chosen]].argmin()])
+
+
+def _check_time_unit(tracks: TrackTable, steps: _Steps, step_s: float) -> None:
+    if "time" in tracks.units.stated or step_s < _SLOWEST_STEP_S or tracks.has_dates:
+        return
+    step = steps.first(steps.duration_s >= step_s)
+    unit = next((unit for unit in ("ms", "us") if step_s * SECONDS[unit] < _SLOWEST_STEP_S), "ns")
+    raise InputError(
+        f"{_about(tracks, steps.rows, steps.after[step])} is seen {steps.duration_s[step]:g} s "
+        "after its last row, as is usual in this table, so its times may not be in seconds. Give "
+        f"their unit: --unit time={unit}, or --unit time=s if they are."
+    )
+
+
+def _check_for_degrees(tracks: TrackTable, steps: _Steps) -> None:
+    points = tracks.rows.point_m
+    if {"x", "y"} & tracks.units.stated.keys() or not steps.distance_m.any():
+        return
+    smaller, larger = sorted(abs(part).max() for part in (points.real, points.imag))
+    moves = steps.distance_m > 0
+    if smaller > 90 or larger > 360:
+        return
+    if np.quantile(steps.distance_m[moves] / steps.duration_s[moves], 0.9) < _MAX_DEGREES_PER_S:
+        row = steps.after[steps.first(moves)]
+        raise InputError(
+            f"{tracks.place(tracks.rows.row[row])}: x and y are {points[row].real:.9g} and "
+            f"{points[row].imag:.9g}, and hardly change, so they look like longitude and latitude "
+            f"in degrees. {PROJECT_ADVICE} If they are metres, give --unit x=m."
+        )
+
+
+def _check_speeds(tracks: TrackTable, steps: _Steps) -> None:
+    is_too_fast = steps.excess_m > _NOISE_M
+    if not (count := np.count_nonzero(is_too_fast)):
+        return
+    finding = _impossible(tracks, steps, is_too_fast)
+    if count > max(_WRONG_UNIT_SHARE * np.count_nonzero(steps.distance_m), 2):
+        raise InputError(
+            f"{finding} {count:,} steps are as fast, so a unit is probably wrong. Give the right "
+            "one, like --unit x=cm or --unit time=min."
+        )
+    logger.warning("%s Such jumps (%d) are kept as they are.", finding, count)
+
+
+def _check_headings(tracks: TrackTable, steps: _Steps) -> None:
+    rows = tracks.rows
+    if rows.heading_rad is None:
+        return
+    is_telling = steps.distance_m > _CLEARLY_MOVING_MPS * steps.duration_s
+    is_telling &= ~np.isnan(rows.heading_rad)[steps.after]
+    telling = np.flatnonzero(is_telling)
+    telling = telling[:: len(telling) // 100_000 + 1]
+    before, after = steps.before[telling], steps.after[telling]
+    travel_rad = np.angle(rows.point_m[after] - rows.point_m[before])
+    is_askew = np.cos(travel_rad - rows.heading_rad[after]) < np.cos(np.radians(30))
+    if is_askew.sum() > len(telling) / 2:
+        logger.warning(
+            "%s does not head where it moves, nor do most others, and forecasts follow the "
+            "heading. Give --unit heading=deg or heading=compass, or ignore the column with "
+            "--column heading=",
+            _about(tracks, rows, after[is_askew.argmax()]),
+        )
+
+
+def _impossible(tracks: TrackTable, steps: _Steps, is_chosen: np.ndarray) -> str:
+    step = steps.first(is_chosen)
+    distance_m, duration_s = steps.distance_m[step], steps.duration_s[step]
+    return (
+        f"{_about(tracks, steps.rows, steps.after[step])} moves {distance_m:.4g} m in "
+        f"{duration_s:g} s, an impossible speed of {distance_m / duration_s:,.0f} m/s."
+    )
+
+
+def _about(tracks: TrackTable, rows: Rows, index: int) -> str:
+    return f"{tracks.place(rows.row[index])}: track {tracks.track_ids[rows.agent[index]][:40]!r}"

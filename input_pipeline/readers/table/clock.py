@@ -1,0 +1,106 @@
+"""Puts rows on a clock as `Tracks`, and fills in what the table leaves out."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Int
+
+from input_pipeline.errors import InputError
+from input_pipeline.headings import headings_from_motion
+from input_pipeline.readers.common.agents import default_sizes_m
+from input_pipeline.readers.table.rows import US, Rows
+from input_pipeline.readers.table.sampling import RowSampling
+from input_pipeline.scene import MAX_STATES, Tracks
+
+MAX_AGENTS = 5000
+HEADING_MEMORY_S = 30.0  # So that a car which waits at a light keeps its heading.
+_HEADING_RATE_HZ = 10
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Clock:
+    """Frames at an even rate.
+
+    Attributes:
+        presents: The frames that are forecast from, in order. No frame reads a row that is later
+            than the first present at or after it.
+    """
+
+    anchor_us: int
+    first_step: int  # That of frame 0, counted from the anchor.
+    frames: int
+    rate_hz: float
+    presents: tuple[int, ...]
+
+    @property
+    def times_us(self) -> Int[np.ndarray, "frames"]:
+        return self.at(np.arange(self.frames))
+
+    def at(self, frames: np.ndarray) -> np.ndarray:
+        offsets_us = np.rint((frames + self.first_step) * US / self.rate_hz)
+        return self.anchor_us + offsets_us.astype(np.int64)
+
+    def readable(self, rows: Rows) -> Rows:
+        """Returns those of a scene's rows that its tracks on this clock depend on."""
+        first_us, last_us = self.at(np.array([0, self.frames - 1])).tolist()
+        return rows.between(first_us - int(HEADING_MEMORY_S * US), last_us)
+
+
+def tracks_on(clock: Clock, rows: Rows, ids: np.ndarray, place: str) -> Tracks:
+    """Takes `clock.readable` rows, and the ids that their `agent` points to."""
+    # Headings come from a finer clock that starts earlier, so they are alike for every model.
+    fine = math.ceil(_HEADING_RATE_HZ / clock.rate_hz - 1e-6)
+    lead = math.floor(max(clock.times_us[0] - rows.time_us[0] + 1, 0) * clock.rate_hz * fine / US)
+    ticks_us = clock.at(np.arange(-lead, (clock.frames - 1) * fine + 1) / fine)
+    _check_size(rows, len(ticks_us), place)
+    limits_us = clock.at(np.array([*clock.presents, clock.frames - 1]))
+    sampling = RowSampling(rows, ticks_us, limits_us[np.searchsorted(limits_us, ticks_us)])
+    rows, valid = sampling.rows, sampling.valid
+
+    points_m = sampling.points_m()
+    xy_m = np.stack([points_m.real, points_m.imag], axis=-1)
+    heading_rad = np.full(valid.shape, np.nan)
+    if rows.heading_rad is not None:
+        heading_rad = sampling.angles_rad(rows.heading_rad)
+    if (is_missing := np.isnan(heading_rad) & valid).any():
+        heading_rad = np.where(is_missing, headings_from_motion(xy_m, valid), heading_rad)
+
+    classes = np.zeros(len(valid), int)
+    if rows.kind is not None:
+        classes = np.nan_to_num(sampling.first_known(rows.kind)).astype(int)
+    size_m = np.repeat(default_sizes_m(classes)[:, None], valid.shape[1], axis=1)
+    for axis, given_m in enumerate((rows.length_m, rows.width_m)):
+        if given_m is not None:
+            held_m = sampling.held(given_m)
+            np.copyto(size_m[..., axis], held_m, where=~np.isnan(held_m))
+
+    frames = slice(lead, None, fine)
+    seen = valid[:, frames].any(axis=1)
+    _check_crowd(int(valid[:, frames].sum(axis=0).max()), place)
+    return Tracks(
+        ids=tuple(ids[sampling.agents[seen]]),
+        classes=classes[seen],
+        xy_m=xy_m[seen, frames],
+        heading_rad=heading_rad[seen, frames],
+        size_m=size_m[seen, frames],
+        valid=valid[seen, frames],
+    )
+
+
+def _check_size(rows: Rows, ticks: int, place: str) -> None:
+    _check_crowd(int(np.unique(rows.time_us, return_counts=True)[1].max()), place)
+    if (agents := len(np.unique(rows.agent))) * ticks > MAX_STATES:
+        raise InputError(
+            f"{place}: {agents:,} agents over {ticks:,} frames are past the limit of "
+            f"{MAX_STATES:,} for their product. Check that track_id names agents and not rows, or "
+            "divide the area with a column `scene`."
+        )
+
+
+def _check_crowd(agents: int, place: str) -> None:
+    if agents > MAX_AGENTS:
+        raise InputError(
+            f"{place}: {agents:,} agents at one time are past the limit of {MAX_AGENTS:,}. "
+            "Divide the area with a column `scene`."
+        )

@@ -1,0 +1,83 @@
+"""The scenes of a table at one moment, to forecast from."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from input_pipeline.errors import InputError
+from input_pipeline.files import StrPath
+from input_pipeline.readers.table import checks
+from input_pipeline.readers.table.clock import Clock, tracks_on
+from input_pipeline.readers.table.maps import map_for
+from input_pipeline.readers.table.reading import read_tracks
+from input_pipeline.readers.table.rows import US, frame_numbers, whole_rate_hz
+from input_pipeline.road_map import RoadMap
+from input_pipeline.scene import Scene
+
+_MAX_FRAMES = 100_000
+
+
+def read_scenes(
+    table: Any,
+    *,
+    at: object = None,
+    map: StrPath | RoadMap | None = None,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    rate_hz: float | None = None,
+    past_s: float = 2.0,
+) -> list[Scene]:
+    """Returns a table's scenes up to the present. Their targets are the agents present then.
+
+    Args:
+        table: A CSV or Parquet file, a pandas, Polars or Arrow table, or a dict of columns.
+        at: The present, written as the table's times are. By default each scene's last time.
+            No later row has any effect.
+        map: A GeoJSON file in the table's coordinates, or a `RoadMap`.
+        columns: The table's name for a column, where it is an unusual one: `{"x": "east"}`.
+        units: Those of columns that are not in seconds, metres and radians: `{"time": "ms"}`.
+        rate_hz: That of the scenes' frames. By default the table's own, as a whole number.
+        past_s: How far back the frames reach.
+    """
+    if not (rate_hz is None or 0 < rate_hz <= 1000) or not past_s >= 0:
+        raise InputError("rate_hz must be above 0 and at most 1,000, and past_s 0 or more.")
+    tracks, at_us = read_tracks(table, columns, units, until=at)
+    road_map = map_for([tracks], map)
+    rate_hz = rate_hz or whole_rate_hz(tracks.step_s)
+    if past_s * rate_hz > _MAX_FRAMES:
+        raise InputError(f"past_s is over {_MAX_FRAMES:,} frames at {rate_hz:g} Hz. Shorten it.")
+    steps = math.ceil(past_s * rate_hz - 1e-6)
+
+    scenes = []
+    for name, rows in tracks.scenes():
+        clock = Clock(
+            anchor_us=int(rows.time_us[-1]) if at_us is None else at_us,
+            first_step=-steps,
+            frames=steps + 1,
+            rate_hz=rate_hz,
+            presents=(steps,),
+        )
+        if not len(recent := clock.readable(rows)):
+            continue
+        checks.refuse_jumps(tracks, rows.between(clock.times_us[0], clock.anchor_us))
+        states = tracks_on(clock, recent, tracks.track_ids, tracks.name)
+        if len(agents := np.flatnonzero(states.valid[:, -1])):
+            scene = Scene(
+                id=name,
+                time_s=clock.times_us / US,
+                tracks=states,
+                targets=np.stack([agents, np.full_like(agents, steps)], axis=-1),
+                road_map=road_map,
+                tags=tracks.tags(rows),
+                frame_numbers=tuple(frame_numbers(rows, clock.times_us).tolist()),
+            )
+            scenes.append(scene)
+    if not scenes:
+        last = tracks.describe_time(tracks.rows.time_us.max())
+        raise InputError(
+            f"{tracks.name}: no agent is present at {at}; the last row before that is at {last}. "
+            "Give --at a time of the table, in the table's own unit."
+        )
+    return scenes

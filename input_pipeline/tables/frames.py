@@ -1,0 +1,114 @@
+"""Tables whose columns have types: Parquet files, data frames and dicts of arrays."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from input_pipeline.errors import InputError
+from input_pipeline.tables.headers import Wanted, choose
+from input_pipeline.tables.table import Table
+
+_FRAME = "the table"
+
+
+def is_parquet(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def read_parquet(path: Path, wanted: Wanted, max_rows: int) -> Table:
+    import pyarrow.parquet
+
+    try:
+        with path.open("rb") as file:
+            parquet = pyarrow.parquet.ParquetFile(file)
+            _check_rows(path, parquet.metadata.num_rows, max_rows)
+            header = parquet.schema_arrow.names
+            names = {name: header[place] for name, place in choose(wanted, header, path).items()}
+            columns = parquet.read(list(set(names.values())), use_threads=False)
+    except (pa.ArrowException, OSError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"{path}: this Parquet file is damaged ({cause}). Copy it again."
+        ) from None
+    return _table(path, columns, names, first_row=1)
+
+
+def read_frame(frame: Any, wanted: Wanted, max_rows: int) -> Table:
+    """Takes a pandas, Polars or Arrow table, a structured array, or a dict of columns."""
+    if any(getattr(getattr(frame, "index", None), "names", ())):  # pandas may keep time there.
+        frame = frame.reset_index(drop=_repeats_columns(frame))
+    header = _header_of(frame)
+    found = choose(wanted, list(map(str, header)), _FRAME)
+    names = {name: header[place] for name, place in found.items()}
+    columns = {}
+    for name in names.values():
+        try:
+            _check_rows(_FRAME, len(frame[name]), max_rows)
+            columns[name] = _as_arrow(frame[name])
+        except (TypeError, pa.ArrowException):
+            raise InputError(f"{_FRAME}: {name} is not a column. Give it a value a row.") from None
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} {len(column)}" for name, column in columns.items())
+        raise InputError(f"{_FRAME}: its columns differ in length ({lengths}). Make them equal.")
+    return _table(_FRAME, columns, names, first_row=0)
+
+
+def _repeats_columns(frame: Any) -> bool:
+    return any(name in frame.columns for name in frame.index.names)
+
+
+def _header_of(frame: Any) -> list[Any]:
+    if isinstance(frame, Mapping):
+        return list(frame)
+    for attribute in ("column_names", "columns"):
+        if hasattr(frame, attribute):
+            return list(getattr(frame, attribute))
+    if names := getattr(getattr(frame, "dtype", None), "names", None):
+        return list(names)
+    raise InputError(
+        f"A {type(frame).__name__} is not a table. Give a file's path, a data frame, or a dict of "
+        "columns."
+    )
+
+
+def _as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return column
+    if hasattr(column, "to_arrow"):
+        return column.to_arrow()
+    if isinstance(column, str) or getattr(column, "ndim", 1) != 1:
+        raise TypeError
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # Ids may mix numbers and text.
+        return pa.array([None if cell is None else str(cell) for cell in column], pa.string())
+
+
+def _check_rows(path: Path | str, rows: int, max_rows: int) -> None:
+    if rows > max_rows:
+        raise InputError(f"{path}: its {rows:,} rows are past the limit of {max_rows:,}. Split it.")
+
+
+def _table(path: Path | str, source: Any, names: Mapping[str, Any], first_row: int) -> Table:
+    headers = {name: str(own) for name, own in names.items()}
+    for own in names.values():
+        if pa.types.is_nested(source[own].type):
+            raise InputError(f"{path}: {own} holds lists or records. Give it one value a row.")
+    columns = pa.table({name: _plain_type(source[own]) for name, own in names.items()})
+    return Table(path, columns, headers, place=lambda row: f"{path}, row {row + first_row}")
+
+
+def _plain_type(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pa.types.is_dictionary(column.type):
+        values = column.type.value_type
+        values = pa.string() if pa.types.is_string_view(values) else values
+        column = column.cast(pa.dictionary(column.type.index_type, values)).cast(values)
+    if any(word in str(column.type) for word in ("string", "binary", "null")):
+        return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+    return column

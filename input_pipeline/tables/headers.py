@@ -1,0 +1,69 @@
+"""Finding the wanted columns in a header, however it is spelt."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from input_pipeline.errors import InputError
+
+_SYMBOLS = str.maketrans({"°": "deg", "μ": "u"})
+
+
+def words_of(text: str) -> list[str]:
+    """Returns the letters and digits in lower case, split where anything else stands."""
+    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).lower().translate(_SYMBOLS))
+
+
+def plain(text: str) -> str:
+    """Returns what `Track ID`, `trackId` and `track_id` have in common."""
+    return "".join(words_of(text))
+
+
+class Wanted(Protocol):
+    """The columns that a reader looks for."""
+
+    def find(self, header: Sequence[str]) -> dict[str, int]:
+        """Returns the place of each wanted column that the header has."""
+
+    def missing(self, found: Mapping[str, int]) -> list[str]:
+        """Returns those that are needed and were not found."""
+
+    def advice(self, missing: Sequence[str], header: Sequence[str]) -> str:
+        """Says what to do about them."""
+
+
+@dataclasses.dataclass(frozen=True)
+class NamedColumns:
+    """Columns that have one name each."""
+
+    required: Sequence[str]
+    optional: Sequence[str] = ()
+
+    def find(self, header: Sequence[str]) -> dict[str, int]:
+        places = {plain(name): place for place, name in enumerate(header)}
+        names = (*self.required, *self.optional)
+        return {name: places[plain(name)] for name in names if plain(name) in places}
+
+    def missing(self, found: Mapping[str, int]) -> list[str]:
+        return [name for name in self.required if name not in found]
+
+    def advice(self, missing: Sequence[str], header: Sequence[str]) -> str:
+        return f"Start the table with a header that has {','.join(self.required)}."
+
+
+def choose(wanted: Wanted, header: Sequence[str], place: object) -> dict[str, int]:
+    """Returns the place of each wanted column, and refuses a header that lacks or repeats one."""
+    found = wanted.find(header)
+    if missing := wanted.missing(found):
+        raise InputError(
+            f"{place}: it has no column named {', '.join(missing)}. "
+            + wanted.advice(missing, header)
+        )
+    names = [plain(name) for name in header]
+    for column in found.values():
+        if names.count(names[column]) > 1:
+            name = header[column].lower()
+            raise InputError(f"{place}: two columns are named {name}. Remove one.")
+    return found
