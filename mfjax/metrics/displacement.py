@@ -12,7 +12,7 @@ from mfjax.forecast import SceneForecast
 
 TOP_K = (1, 5, 10)
 MISS_THRESHOLD_M = 2.0
-_CHI_SQUARED_95 = -2 * np.log(0.05)  # With two degrees of freedom.
+CHI_SQUARED_95 = -2 * np.log(0.05)  # With two degrees of freedom.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -84,12 +84,17 @@ def top_k_metrics(errors: Errors) -> dict[str, Float[np.ndarray, "targets"]]:
 
     Each minimum picks its own mode. A mode misses if it is ever 2 m or more off.
     """
-    by_mode = {
+    by_mode = mode_metrics(errors)
+    return {f"{name}_{k}": v[:, :k].min(axis=1) for name, v in by_mode.items() for k in TOP_K}
+
+
+def mode_metrics(errors: Errors) -> dict[str, Float[np.ndarray, "targets modes"]]:
+    """Returns each mode's own value of the metrics that take the least over the first K."""
+    return {
         "min_ade": errors.ade_m,
         "min_fde": errors.fde_m,
         "miss_rate": (errors.distance_m.max(axis=-1) >= MISS_THRESHOLD_M).astype(float),
     }
-    return {f"{name}_{k}": v[:, :k].min(axis=1) for name, v in by_mode.items() for k in TOP_K}
 
 
 def negative_log_likelihood(errors: Errors) -> Float[np.ndarray, "targets"]:
@@ -112,4 +117,4 @@ def inside_95_ellipse(
     # The Mahalanobis test times the determinant, so that a flat ellipse needs no inverse.
     determinant = xx * yy - xy * yx
     scaled = yy * x**2 - (xy + yx) * x * y + xx * y**2
-    return (determinant > 0) & (scaled <= _CHI_SQUARED_95 * determinant)
+    return (determinant > 0) & (scaled <= CHI_SQUARED_95 * determinant)

@@ -58,6 +58,17 @@ def tally(forecasts: Iterable[SceneForecast], benchmark: str = "") -> dict[str, 
     return sums
 
 
+def add_tally(total: dict[str, Any], sums: Mapping[str, Any]) -> None:
+    """Adds a tally to a running total, in place."""
+    for name, value in sums.items():
+        if name == "modes":
+            total[name] = max(total.get(name, 0), value)
+        elif isinstance(value, list):
+            total.setdefault(name, []).extend(value)
+        else:
+            total[name] = total.get(name, 0) + value
+
+
 def means(tallies: Sequence[Mapping[str, Any]], benchmark: str = "") -> dict[str, Any]:
     """Returns each metric's mean, or None if no target allows it, and counts of the targets.
 

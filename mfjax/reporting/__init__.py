@@ -1,1 +1,1 @@
-"""Pictures of forecasts."""
+"""Pictures of forecasts, and the HTML report that compares models."""

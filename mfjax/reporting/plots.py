@@ -1,62 +1,105 @@
 """Forecasts drawn on their maps, in the world frame."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path as Outline
-from matplotlib.transforms import Affine2D
+from matplotlib.patches import Ellipse
+from PIL import Image
 
 from input_pipeline import files
-from input_pipeline.geometry import Polygons, box_corners
-from input_pipeline.road_map import POLYGON_LAYERS, RasterLayers, RoadMap
 from input_pipeline.scene import Scene
 from mfjax.forecast import SceneForecast
+from mfjax.metrics.displacement import CHI_SQUARED_95
+from mfjax.reporting.scenery import INK, View, draw_agents, draw_map, draw_scale_bar, show_view
 
-_GROUND, _TARGET, _OTHERS = "#f1f3ec", "#1b1b1b", "#7b8494"
 _FORECAST, _BASELINE = "#0b6fd6", "#e2711d"
-_LAYER_COLOURS = {
-    "drivable_area": "#d3d6db",
-    "crossings": "#eceef1",
-    "walkways": "#e4e0d2",
-    "lane_dividers": "#ffffff",
-    "road_dividers": "#ffffff",
-    "lanes": "#bfc3ca",
-}
-_HISTORY_STEPS = 5
-_MARGIN_M, _SCALE_BAR_M = 10.0, 10
-_GALLERY_COLUMNS = 4
+_ELLIPSES, _TRUE_DOTS = 3, 12
+_GALLERY_COLUMNS, _GALLERY_COLOURS = 4, 128
+
+
+class Modes(NamedTuple):
+    """One target's forecast, apart from its scene. The covariances are the first mode's."""
+
+    xy_m: Float[np.ndarray, "modes steps 2"]
+    weights: Float[np.ndarray, "modes"]
+    covariance_m2: Float[np.ndarray, "steps 2 2"] | None = None
+
+    @classmethod
+    def of(cls, forecast: SceneForecast, target: int, first: int | None = None) -> Self:
+        """Copies a target's modes, or the `first` of them, so as not to keep the rest alive."""
+        modes = np.flatnonzero(forecast.modes[target] >= 0)[:first]
+        known, spread = forecast.probabilities, forecast.covariance_m2
+        return cls(
+            forecast.xy_m[target, modes],
+            np.ones(len(modes)) if known is None else known[target, modes],
+            None if spread is None else spread[target, 0].copy(),
+        )
+
+    @property
+    def boldness(self) -> Float[np.ndarray, "modes"]:
+        """Each mode's probability as a share of the likeliest's."""
+        return self.weights / (self.weights.max() or 1)
+
+    def ellipses(self) -> Float[np.ndarray, "ellipses 5"]:
+        """Returns the first mode's 95% ellipses at a few steps, if it has covariances.
+
+        Each is x and y, the long and short radii, and the long one's direction in radians.
+        """
+        if self.covariance_m2 is None:
+            return np.empty((0, 5))
+        steps = spread_steps(len(self.covariance_m2), _ELLIPSES)
+        variances_m2, axes = np.linalg.eigh(self.covariance_m2[steps])
+        radii_m = np.sqrt(CHI_SQUARED_95 * variances_m2[:, ::-1].clip(0))
+        direction_rad = np.arctan2(axes[:, 1, 1], axes[:, 0, 1])
+        return np.column_stack([self.xy_m[0, steps], radii_m, direction_rad])
+
+
+def spread_steps(steps: int, most: int) -> np.ndarray:
+    """Returns up to `most` evenly spaced steps, which end with the last."""
+    return np.arange(steps - 1, -1, -int(np.ceil(steps / most)))[::-1]
 
 
 def plot_forecast(axes: Axes, forecast: SceneForecast, target: int = 0) -> None:
     """Draws the forecast for row `target` of `scene.targets`, with its past and its true future."""
-    scene, is_mode = forecast.scene, forecast.modes[target] >= 0
-    agent, frame = scene.targets[target]
-    _draw_map(axes, scene.road_map)
-    _draw_agents(axes, scene, agent, frame)
+    scene, modes = forecast.scene, Modes.of(forecast, target)
+    draw_map(axes, scene.road_map)
+    draw_target(axes, scene, target, modes, _FORECAST)
+    view = view_of(scene, target, [modes])
+    draw_scale_bar(axes, view)
+    show_view(axes, view)
 
-    present_m, modes_m = scene.tracks.xy_m[agent, frame], forecast.xy_m[target, is_mode]
-    known = forecast.probabilities
-    weights = np.ones(len(modes_m)) if known is None else known[target, is_mode]
-    for rank, (path_m, weight) in enumerate(zip(modes_m, weights / weights.max(), strict=True)):
-        axes.plot(
-            *np.vstack([present_m, path_m]).T,
-            color=_FORECAST,
-            alpha=0.2 + 0.7 * weight,
-            linewidth=1 + 1.6 * weight,
-            marker="o",
-            markersize=3 + 2 * weight,
-            markevery=[-1],
-            label=None if rank else "forecast modes (bolder is likelier)",
-        )
-    future_m, valid = scene.future(scene.targets[target], modes_m.shape[1])
-    axes.plot(*future_m[valid].T, ".", color=_TARGET, markersize=4, label="true future", zorder=4)
-    _frame_view(axes, np.vstack([present_m, future_m[valid], *modes_m]))
+
+def plot_scene(axes: Axes, forecast: SceneForecast, frame: int) -> None:
+    """Draws everyone who is there at `frame`, and the forecasts of all targets made from it."""
+    scene, tracks = forecast.scene, forecast.scene.tracks
+    targets = np.flatnonzero(scene.targets[:, 1] == frame).tolist()
+    forecasts = {target: Modes.of(forecast, target) for target in targets}
+    draw_map(axes, scene.road_map)
+    draw_agents(axes, scene, scene.targets[targets, 0], frame)
+    for target, modes in forecasts.items():
+        _draw_paths(axes, scene, target, modes, _FORECAST, is_labelled=target == targets[0])
+    points_m = [_extent(scene, target, modes) for target, modes in forecasts.items()]
+    view = View.around(np.vstack(points_m or [tracks.xy_m[tracks.valid]]))
+    draw_scale_bar(axes, view)
+    show_view(axes, view)
+
+
+def view_of(scene: Scene, target: int, forecasts: Sequence[Modes]) -> View:
+    """Returns the square that shows a target, its true future and these forecasts of it."""
+    return View.around(np.vstack([_extent(scene, target, modes) for modes in forecasts]))
+
+
+def draw_target(axes: Axes, scene: Scene, target: int, modes: Modes, colour: str) -> None:
+    """Draws the agents at a target's present, its modes, and where it really went."""
+    agent, frame = scene.targets[target]
+    draw_agents(axes, scene, [agent], frame)
+    _draw_paths(axes, scene, target, modes, colour)
 
 
 def save_gallery(pairs: Sequence[tuple[SceneForecast, SceneForecast]], path: Path) -> None:
@@ -79,65 +122,40 @@ def save_gallery(pairs: Sequence[tuple[SceneForecast, SceneForecast]], path: Pat
         axes.set_title(title or scene.id, fontsize=10, parse_math=False)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
-    with files.replacing(path, binary=True) as file:
-        figure.savefig(file, format="png", dpi=110)
-
-
-def _draw_map(axes: Axes, road_map: RoadMap) -> None:
-    if road_map.raster:
-        _draw_raster(axes, road_map.raster)
-    for layer in POLYGON_LAYERS:
-        if polygons := getattr(road_map, layer):
-            patch = PathPatch(
-                _outline(polygons), color=_LAYER_COLOURS[layer], linewidth=0, zorder=1
-            )
-            axes.add_artist(patch)
-    for layer, lines in road_map.lines.items():
-        colour = _LAYER_COLOURS[layer]
-        axes.add_collection(LineCollection(list(lines), colors=colour, linewidths=0.7, zorder=1.5))
-
-
-def _outline(polygons: Polygons) -> Outline:
-    """Matplotlib cuts a hole only where the ring winds against its outline."""
-    rings = []
-    for ring, is_hole in zip(polygons.rings, polygons.is_hole, strict=True):
-        x, y = (ring - ring[0]).T
-        is_clockwise = x @ np.roll(y, -1) < y @ np.roll(x, -1)
-        wound = ring if is_clockwise == is_hole else ring[::-1]
-        rings.append(Outline(np.vstack([wound, wound[:1]]), closed=True))
-    return Outline.make_compound_path(*rings)
-
-
-def _draw_raster(axes: Axes, raster: RasterLayers) -> None:
-    rows, columns = raster.bits.shape
-    image = np.zeros((rows, columns, 4), np.float32)
-    for layer, colour in _LAYER_COLOURS.items():
-        if layer in raster.layers:
-            image[raster.bits >> raster.layers.index(layer) & 1 == 1] = to_rgba(colour)
-    placement = Affine2D(np.linalg.inv(raster.pixels_from_world)) + axes.transData
-    axes.imshow(image, origin="lower", extent=(0, columns, 0, rows), transform=placement)
-
-
-def _draw_agents(axes: Axes, scene: Scene, target: int, frame: int) -> None:
-    tracks = scene.tracks
-    agents = np.flatnonzero(tracks.valid[:, frame])
-    colours = [_TARGET if agent == target else _OTHERS for agent in agents]
-    past = slice(max(frame + 1 - _HISTORY_STEPS, 0), frame + 1)
-    trails = [tracks.xy_m[agent, past][tracks.valid[agent, past]] for agent in agents]
-    axes.add_collection(LineCollection(trails, colors=colours, linewidths=1, zorder=3))
-    boxes_m = box_corners(
-        *(a[agents, frame] for a in (tracks.xy_m, tracks.heading_rad, tracks.size_m))
+    figure.savefig(drawn := io.BytesIO(), format="png", dpi=110)
+    # A palette makes the file a third of the size.
+    picture = (
+        Image.open(drawn).convert("RGB").quantize(_GALLERY_COLOURS, Image.Quantize.MAXCOVERAGE)
     )
-    axes.add_collection(PolyCollection(list(boxes_m), facecolors=colours, zorder=3))
+    with files.replacing(path, binary=True) as file:
+        picture.save(file, format="png", optimize=True)
 
 
-def _frame_view(axes: Axes, points_m: np.ndarray) -> None:
-    low_m, high_m = points_m.min(axis=0), points_m.max(axis=0)
-    side_m = (high_m - low_m).max() + 2 * _MARGIN_M
-    left, bottom = (low_m + high_m - side_m) / 2
-    axes.set(xlim=(left, left + side_m), ylim=(bottom, bottom + side_m), xticks=[], yticks=[])
-    axes.set(aspect="equal", facecolor=_GROUND)
-    axes.spines[:].set_visible(False)
-    x, y = left + 0.05 * side_m, bottom + 0.04 * side_m
-    axes.plot([x, x + _SCALE_BAR_M], [y, y], color=_OTHERS, linewidth=1.5)
-    axes.text(x, y + 0.015 * side_m, f"{_SCALE_BAR_M} m", color=_OTHERS, fontsize=8)
+def _extent(scene: Scene, target: int, modes: Modes) -> Float[np.ndarray, "points 2"]:
+    future_m, valid = scene.future(scene.targets[target], modes.xy_m.shape[1])
+    return np.vstack([scene.tracks.xy_m[*scene.targets[target]], future_m[valid], *modes.xy_m])
+
+
+def _draw_paths(
+    axes: Axes, scene: Scene, target: int, modes: Modes, colour: str, is_labelled: bool = True
+) -> None:
+    for x, y, long_m, short_m, direction_rad in modes.ellipses():
+        style = {"facecolor": (colour, 0.08), "edgecolor": (colour, 0.5), "linewidth": 0.7}
+        angle = np.degrees(direction_rad)
+        axes.add_artist(Ellipse((x, y), 2 * long_m, 2 * short_m, angle=angle, zorder=2, **style))
+    for rank, (path_m, weight) in enumerate(zip(modes.xy_m, modes.boldness, strict=True)):
+        axes.plot(
+            *np.vstack([scene.tracks.xy_m[*scene.targets[target]], path_m]).T,
+            color=colour,
+            alpha=0.2 + 0.7 * weight,
+            linewidth=1 + 1.6 * weight,
+            marker="o",
+            markersize=3 + 2 * weight,
+            markevery=[-1],
+            label="forecast modes (bolder is likelier)" if is_labelled and not rank else None,
+        )
+    future_m, valid = scene.future(scene.targets[target], modes.xy_m.shape[1])
+    if valid.any():
+        dots_m = future_m[valid][spread_steps(int(valid.sum()), _TRUE_DOTS)]
+        label = "true future" if is_labelled else None
+        axes.plot(*dots_m.T, ".", color=INK, markersize=4, label=label, zorder=4)

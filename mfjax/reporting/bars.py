@@ -1,0 +1,181 @@
+"""Figures with their intervals, as cards of bars: the metrics, changes and breakdowns."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mfjax.metrics.intervals import Estimate
+from mfjax.metrics.summary import METRICS, means
+from mfjax.reporting.contenders import Contender
+from mfjax.reporting.survey import BROKEN_DOWN, Survey
+
+MIN_SCENES = 5  # Resampling fewer says nothing about other scenes.
+_COMPARED = ("min_ade_1", "min_ade_5", "miss_rate_5")
+_COUNTS = ("examples", "modes", "skipped", "shortened")
+_TITLES = {
+    "min_ade": "minADE",
+    "min_fde": "minFDE",
+    "miss_rate": "Miss rate",
+    "off_road_rate": "Off-road rate",
+    "nll": "Negative log-likelihood",
+    "coverage_95": "Inside the 95% ellipse",
+}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+class Bar(NamedTuple):
+    """A model's figure, whose interval is NaN where there is none."""
+
+    contender: Contender
+    estimate: Estimate
+    is_best: bool = False
+    label: str = ""
+
+
+class Group(NamedTuple):
+    bars: Sequence[Bar]
+    name: str = ""
+    targets: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    """Bars on one scale.
+
+    Attributes:
+        unit: `m`, `nats`, `%` for a share, `% change`, or nothing.
+    """
+
+    title: str
+    unit: str
+    groups: Sequence[Group]
+
+    def text(self, value: float) -> str:
+        if self.unit == "% change":
+            return f"{100 * value:+.1f}".replace("-", "\N{MINUS SIGN}")
+        if self.unit == "%":
+            return f"{100 * value:.1f}"
+        return f"{value:.2f}" if abs(value) < 100 else f"{value:,.0f}"
+
+    def span(self, start: float, end: float) -> str:
+        """Returns the CSS that lays an element between two values of the card's scale."""
+        ends = [0.0, *(end for group in self.groups for bar in group.bars for end in bar.estimate)]
+        low, width = np.nanmin(ends), (np.nanmax(ends) - np.nanmin(ends)) or 1
+        return f"left:{(min(start, end) - low) / width:.1%};width:{abs(end - start) / width:.1%}"
+
+
+def title_of(metric: str) -> str:
+    if metric in _TITLES:
+        return _TITLES[metric]
+    name, _, k = metric.rpartition("_")
+    return _TITLES[name] + k.translate(_SUBSCRIPTS) if name in _TITLES else metric
+
+
+def metric_cards(survey: Survey) -> tuple[list[Card], list[Card]]:
+    """Returns what `evaluate` does: the metrics of all data, and then the benchmark's own."""
+    benchmark = survey.scenes.store.benchmark.name
+    results = {c: means([survey.findings[c].tally], benchmark) for c in survey.scored}
+    common, own = [], []
+    for metric in dict.fromkeys(key for result in results.values() for key in result):
+        estimates = {
+            contender: _estimate(survey, contender, metric, value)
+            for contender, result in results.items()
+            if metric not in _COUNTS and (value := result.get(metric)) is not None
+        }
+        if estimates and metric in METRICS:
+            common.append(Card(title_of(metric), _unit(metric), [Group(_ranked(estimates))]))
+        elif estimates:
+            bars = [Bar(contender, estimate) for contender, estimate in estimates.items()]
+            cards = common if metric == "coverage_95" else own
+            cards.append(Card(title_of(metric), _unit(metric), [Group(bars)]))
+    return common, own
+
+
+def change_cards(survey: Survey, pairs: Iterable[tuple[Contender, Contender]]) -> list[Card]:
+    """Returns how each pair's first differs from its second, if both forecast as far."""
+    alike = [
+        (one, other)
+        for one, other in pairs
+        if one in survey.scored
+        and one.forecaster.output_window.future_s == other.forecaster.output_window.future_s
+    ]
+    cards = []
+    for metric in _COMPARED:
+        bars = []
+        for one, other in alike:
+            totals = survey.findings[one].totals
+            change = totals.change_from(survey.findings[other].totals, metric)
+            if math.isfinite(change.value):
+                bars.append(Bar(one, _trusted(change, int(totals.scenes(metric)))))
+        if bars:
+            cards.append(Card(title_of(metric), "% change", [Group(bars)]))
+    return cards
+
+
+def breakdown_cards(survey: Survey) -> dict[str, list[Card]]:
+    """Returns a card for each breakdown, under the title of each metric that is broken down."""
+    return {
+        title_of(metric): [_breakdown(survey, metric, name) for name in survey.grouping.names]
+        for metric in BROKEN_DOWN
+        if survey.scored
+    }
+
+
+def likeliest_mode_card(survey: Survey, contenders: Sequence[Contender]) -> Card:
+    labels = {"likeliest_stated": "stated probability", "likeliest_won": "nearest the truth"}
+    groups = [
+        Group(
+            [Bar(c, _estimate(survey, c, name), label=label) for name, label in labels.items()],
+            c.label,
+        )
+        for c in contenders
+    ]
+    return Card("The likeliest mode", "%", groups)
+
+
+def _breakdown(survey: Survey, metric: str, breakdown: str) -> Card:
+    key, groups = f"{metric} by {breakdown}", []
+    totals = {contender: survey.findings[contender].totals for contender in survey.scored}
+    curves = {contender: own.curve(key).T.tolist() for contender, own in totals.items()}
+    for number, name in enumerate(survey.grouping.names[breakdown]):
+        estimates = {
+            contender: _trusted(Estimate(*curves[contender][number]), scenes)
+            for contender, own in totals.items()
+            if (scenes := own.scenes(key)[number])
+        }
+        if targets := max(int(own.counts(key)[number]) for own in totals.values()):
+            groups.append(Group(_ranked(estimates), name, targets))
+    by = survey.grouping.tag if breakdown == "place" else breakdown
+    return Card(f"{title_of(metric)} by {by}", _unit(metric), groups)
+
+
+def _estimate(
+    survey: Survey, contender: Contender, metric: str, value: float = math.nan
+) -> Estimate:
+    """`value` stands for a metric that is not a mean, and so has no totals."""
+    totals = survey.findings[contender].totals
+    if metric not in totals.totals:
+        return Estimate(value, math.nan, math.nan)
+    return _trusted(totals.mean(metric), int(totals.scenes(metric)))
+
+
+def _trusted(estimate: Estimate, scenes: int) -> Estimate:
+    return estimate if scenes >= MIN_SCENES else Estimate(estimate.value, math.nan, math.nan)
+
+
+def _ranked(estimates: Mapping[Contender, Estimate]) -> list[Bar]:
+    rivals = [estimate.value for c, estimate in estimates.items() if c.is_ranked]
+    best = min(rivals) if len(set(rivals)) > 1 else None
+    return [Bar(c, e, is_best=c.is_ranked and e.value == best) for c, e in estimates.items()]
+
+
+def _unit(metric: str) -> str:
+    if re.search("r_auc|f1", metric):
+        return ""
+    if re.search("rate|coverage|dac", metric):
+        return "%"
+    return "nats" if "nll" in metric else "m"

@@ -1,0 +1,115 @@
+"""Single targets on their maps: typical ones, the worst, and those that adaptation changes."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from input_pipeline.scene import AgentClass, Scene
+from mfjax.reporting.contenders import Contender
+from mfjax.reporting.pictures import as_webp, map_axes
+from mfjax.reporting.plots import draw_target, view_of
+from mfjax.reporting.scenery import View, draw_scale_bar
+from mfjax.reporting.survey import Case, Survey
+
+_QUARTILES = {"Lower quartile": 0.25, "Median": 0.5, "Upper quartile": 0.75}
+_WORST = ("Worst", "Second worst", "Third worst")
+
+
+class Panel(NamedTuple):
+    """A picture with its caption. `about` says which target it shows."""
+
+    title: str
+    figure: str
+    about: str
+    image: str
+
+
+class Gallery(NamedTuple):
+    """A model's panels. `beside` is the model whose first mode is drawn for comparison."""
+
+    typical: list[Panel]
+    worst: list[Panel]
+    beside: Contender | None
+
+
+def gallery(survey: Survey, contender: Contender) -> Gallery:
+    others = (c for c in survey.scored if c is not contender and not c.before)
+    beside = next(others, None)
+
+    def panel(title: str, case: Case) -> Panel:
+        scene = survey.scenes[case.scene]
+        view = view_of(scene, case.target, [case.modes[contender]])
+        return _panel(title, scene, case, view, contender, beside)
+
+    worst = zip(_WORST, survey.findings[contender].worst.cases, strict=False)
+    return Gallery(
+        typical=[panel(title, case) for title, case in typical(survey, contender).items()],
+        worst=[panel(title, case) for title, case in worst],
+        beside=beside,
+    )
+
+
+def typical(survey: Survey, contender: Contender) -> dict[str, Case]:
+    """Returns the cases at the quartiles of a model's error. Too few give only the median."""
+    shares = _QUARTILES if len(survey.sample) >= len(_QUARTILES) else {"Median": 0.5}
+    return {
+        title: _quantile(survey.sample, lambda case: case.error_m[contender], share)
+        for title, share in shares.items()
+        if survey.sample
+    }
+
+
+def before_and_after(survey: Survey, adapted: Contender) -> dict[str, tuple[Panel, Panel]]:
+    """Returns the most helped target, a typical one and the most hurt, each in a single view."""
+    before, findings = adapted.before, survey.findings[adapted]
+    assert before
+
+    def gain_m(case: Case) -> float:
+        return case.error_m[before] - case.error_m[adapted]
+
+    chosen = {
+        "Most helped": findings.helped.cases,
+        "Median change": [_quantile(survey.sample, gain_m, 0.5)] if survey.sample else [],
+        "Most hurt": findings.hurt.cases,
+    }
+    pairs = {}
+    for title, cases in chosen.items():
+        for case in cases:
+            scene = survey.scenes[case.scene]
+            view = view_of(scene, case.target, [case.modes[before], case.modes[adapted]])
+            pairs[title] = (
+                _panel("Before", scene, case, view, before),
+                _panel("After", scene, case, view, adapted),
+            )
+    return pairs
+
+
+def describe_target(scene: Scene, target: int) -> str:
+    agent, frame = scene.targets[target]
+    kind = AgentClass(scene.tracks.classes[agent]).name.lower().replace("_", " ")
+    kind = "track" if kind == "unknown" else kind
+    return f"Scene {scene.id}, {kind} {scene.tracks.ids[agent]}, frame {frame}"
+
+
+def _quantile(cases: Sequence[Case], value: Callable[[Case], float], share: float) -> Case:
+    return sorted(cases, key=value)[int(share * len(cases))]
+
+
+def _panel(
+    title: str,
+    scene: Scene,
+    case: Case,
+    view: View,
+    contender: Contender,
+    beside: Contender | None = None,
+) -> Panel:
+    axes = map_axes(scene.road_map, view)
+    if beside:
+        present_m = scene.tracks.xy_m[*scene.targets[case.target]]
+        path_m = np.vstack([present_m, case.modes[beside].xy_m[0]])
+        axes.plot(*path_m.T, "--", color=beside.colour, linewidth=1.2, zorder=2.5)
+    draw_target(axes, scene, case.target, case.modes[contender], contender.colour)
+    draw_scale_bar(axes, view)
+    figure = f"{case.error_m[contender]:.2f} m"
+    return Panel(title, figure, describe_target(scene, case.target), as_webp(axes))

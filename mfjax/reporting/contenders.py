@@ -1,0 +1,125 @@
+"""The models in a report: their labels and colours, and what a reader must know of each."""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+
+import jax
+
+from input_pipeline.errors import InputError
+from input_pipeline.files import StrPath
+from input_pipeline.store.reader import Selection, Where
+from mfjax import evaluation
+from mfjax.serving.forecaster import Forecaster
+
+Model = StrPath | Forecaster
+Models = Model | Sequence[Model] | Mapping[str, Model]
+
+_COLOURS = (
+    *("#0b6fd6", "#e2711d", "#12906a", "#9350d1", "#d6336c", "#8c5a2b"),
+    *("#0fa3b8", "#8f8f0e", "#27388f", "#b3261e", "#d279c6", "#4d5b6b"),
+)
+MAX_MODELS = len(_COLOURS)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Contender:
+    """A model in a report.
+
+    Attributes:
+        caveats: Why its figures may mislead.
+        is_ranked: Whether its figures compare with the others', so that it may be called the best.
+        before: The same model before adaptation, if this one adapts.
+    """
+
+    label: str
+    colour: str
+    forecaster: Forecaster
+    caveats: tuple[str, ...]
+    is_ranked: bool
+    before: "Contender | None" = None
+
+    @property
+    def kind(self) -> str:
+        if not (learnt := self.forecaster.learnt):
+            return "Physics model"
+        weights = sum(leaf.size for leaf in jax.tree.leaves(learnt.variables.get("params")))
+        return f"{learnt.config.model.name}, {weights:,} parameters"
+
+
+def enter(
+    models: Models, scenes: Selection, where: Where, adapt_steps: int, support: str | None
+) -> list[Contender]:
+    """Loads the models. With `adapt_steps`, each trained one is followed by its adapted self."""
+    named = _labelled(models)
+    if not 1 <= len(named) <= MAX_MODELS:
+        raise InputError(f"A report compares 1 to {MAX_MODELS} models, not {len(named)}.")
+    store, split = scenes.store, scenes.split
+    plain = {
+        label: evaluation.forecaster_for(model, store, split=split, where=where)
+        for label, model in named.items()
+    }
+    trained_first = sorted(plain, key=lambda label: not plain[label].learnt)
+    colours = dict(zip(trained_first, _COLOURS, strict=False))
+    contenders = []
+    for label, forecaster in plain.items():
+        contenders.append(before := _contender(label, colours[label], forecaster, scenes))
+        if adapt_steps and forecaster.learnt:
+            adapted = evaluation.forecaster_for(
+                forecaster,
+                store,
+                split=split,
+                where=where,
+                adapt_steps=adapt_steps,
+                support=support,
+            )
+            after = _contender(f"{label}, adapted", before.colour, adapted, scenes)
+            contenders.append(dataclasses.replace(after, before=before))
+    return contenders
+
+
+def _labelled(models: Models) -> dict[str, Model]:
+    """Labels each model by the shortest end of its path that tells it from the others."""
+    if isinstance(models, Mapping):
+        return {str(label): model for label, model in models.items()}
+    listed = [models] if isinstance(models, str | os.PathLike | Forecaster) else list(models)
+    names = [model.name if isinstance(model, Forecaster) else model for model in listed]
+    paths = [PurePath(os.path.abspath(name)).parts for name in names]  # noqa: PTH100
+    labelled, seen = {}, collections.Counter[str]()
+    for model, path in zip(listed, paths, strict=True):
+        depth = 1
+        while any(other != path and other[-depth:] == path[-depth:] for other in paths):
+            depth += 1
+        label = str(PurePath(*path[-depth:]))
+        seen[label] += 1
+        labelled[label if seen[label] == 1 else f"{label} ({seen[label]})"] = model
+    return labelled
+
+
+def _contender(label: str, colour: str, model: Forecaster, scenes: Selection) -> Contender:
+    allowed, layers, caveats = scenes.store.benchmark.window, scenes.store.map_layers, []
+    history_s, future_s = model.features.window.history_s, model.output_window.future_s
+    if model.reads_future:
+        caveats.append("It reads the true future: a yardstick, not a forecast.")
+    if seen := sum(digest in model.trained_on for digest in scenes.targets_digests):
+        caveats.append(f"It was trained on {seen:,} of these scenes, so its figures flatter it.")
+    if future_s != allowed.future_s:
+        caveats.append(
+            f"It forecasts {future_s:g} s and the benchmark {allowed.future_s:g} s, so its "
+            "figures do not compare."
+        )
+    is_ranked = not caveats
+    if history_s > allowed.history_s:
+        caveats.append(
+            f"It sees {history_s:g} s, and the benchmark allows {allowed.history_s:g} s."
+        )
+    unfamiliar = set() if model.map_layers is None else set(model.map_layers) ^ set(layers)
+    if model.features.reads_map and not layers:
+        caveats.append("It reads a map, and this data has none.")
+    elif model.features.reads_lanes and "lanes" not in layers:
+        caveats.append("It reads lanes, and this data has none.")
+    elif model.features.raster and unfamiliar & set(model.features.raster.layers):
+        caveats.append("It learnt on maps with other layers than these.")
+    return Contender(label, colour, model, tuple(caveats), is_ranked)
