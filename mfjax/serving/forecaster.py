@@ -5,24 +5,30 @@ import dataclasses
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 
 from input_pipeline.benchmark import MAX_STEPS, Window
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.spec import FeatureSpec
+from input_pipeline.files import StrPath
+from input_pipeline.readers import table
+from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 from mfjax.config.schema import Config
 from mfjax.forecast import Forecast, SceneForecast
 from mfjax.mode_order import order_modes
 from mfjax.models.base import Variables
 from mfjax.retiming import interpolate, positions_between_steps
+from mfjax.serving.positions import history_columns, is_positions
 from mfjax.serving.stablehlo import by_name
+from mfjax.serving.stream import Stream
 
 logger = logging.getLogger(__name__)
 
@@ -69,6 +75,16 @@ class Forecaster:
         """How far before the present it reads."""
         return self.features.window.history_s
 
+    @property
+    def scene_rate_hz(self) -> float:
+        """The rate of the scenes that `forecast_scenes` expects."""
+        return self.input_rate_hz or self.features.window.rate_hz
+
+    @property
+    def is_online(self) -> bool:
+        """Whether it learns as it goes, so that a forecast depends on those before it."""
+        return False
+
     def at_rate(self, rate_hz: float, future_s: float | None = None) -> Self:
         """Returns a forecaster that gives `rate_hz` positions a second, up to `future_s` ahead.
 
@@ -107,13 +123,86 @@ class Forecaster:
 
         return adapting(self, steps, **options)
 
-    def __call__(self, scene: Scene) -> SceneForecast:
-        """Forecasts every target of a scene, whose past is resampled if its rate is another."""
-        if self.features.reads_map and not scene.road_map.layers:
-            logger.warning(
-                f"Scene {scene.id} has no map, so {self.name} forecasts on an empty one."
-            )
+    def __call__(
+        self,
+        scene: Scene | StrPath | Any,
+        *,
+        at: object = None,
+        map: StrPath | RoadMap | None = None,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        time_s: ArrayLike | None = None,
+    ) -> SceneForecast:
+        """Forecasts a scene's targets, or all the agents that are present at the end of tracks.
+
+        Args:
+            scene: A `Scene`, whose past is resampled if its rate is another; a table of one scene,
+                as `read_scenes` takes it; or positions of shape (agents, steps, 2) or (steps, 2),
+                with NaN where an agent is not seen.
+            time_s: The time of each step of positions. By default they are at the model's rate.
+        """
+        if is_positions(scene):
+            scene = history_columns(scene, time_s, self.features.window.rate_hz)
+        elif time_s is not None:
+            raise InputError("time_s is for an array of positions. Tables and scenes have times.")
+        if not isinstance(scene, Scene):
+            scenes = self.read_scenes(scene, at=at, map=map, columns=columns, units=units)
+            if len(scenes) > 1:
+                raise InputError(
+                    f"The table holds {len(scenes):,} scenes. Select one, or forecast them all "
+                    "with `model.forecast_scenes(model.read_scenes(table))`."
+                )
+            return next(self.forecast_scenes(scenes))
+        if at is not None or columns or units:
+            raise InputError("at, columns and units are for tables. A scene lists its targets.")
+        if map is not None:
+            road_map = map if isinstance(map, RoadMap) else table.read_map(map)
+            scene = dataclasses.replace(scene, road_map=road_map)
+        self._warn_of_no_map(f"Scene {scene.id}", bool(scene.road_map.layers))
         return next(self._at_rate_of(scene).forecast_scenes([scene]))
+
+    def read_scenes(
+        self,
+        tracks: StrPath | Any,
+        *,
+        at: object = None,
+        map: StrPath | RoadMap | None = None,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> list[Scene]:
+        """Returns the scenes of a table as `forecast_scenes` needs them.
+
+        Args:
+            tracks: A CSV or Parquet file, a pandas, Polars or Arrow table, or a dict of columns.
+            at: The present, written as the table's times are. By default each scene's last time.
+            map: A GeoJSON file, or a `RoadMap`.
+            columns: The table's name for a column, where it is unusual: `{"x": "east"}`.
+            units: Those that are not seconds, metres and radians: `{"time": "ms"}`.
+        """
+        self._refuse_oracle()
+        scenes = table.read_scenes(
+            tracks,
+            at=at,
+            map=map,
+            columns=columns,
+            units=units,
+            rate_hz=self.scene_rate_hz,
+            past_s=self.past_s,
+        )
+        self._warn_of_no_map("The table", bool(scenes[0].road_map.layers))
+        return scenes
+
+    def stream(
+        self,
+        map: StrPath | RoadMap | None = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> Stream:
+        """Compiles the model, and returns a stream to feed frame by frame. See `read_scenes`."""
+        self._refuse_oracle()
+        self._warn_of_no_map("The stream", bool(map.layers if isinstance(map, RoadMap) else map))
+        return Stream(self, map, columns, units)
 
     def inputs(self, scene: Scene) -> dict[str, np.ndarray]:
         """Returns the arrays that an export's StableHLO takes, with a row for each target."""
@@ -135,6 +224,17 @@ class Forecaster:
             scene = waiting.popleft()
             yield self._in_world(scene, [first, *itertools.islice(outputs, len(scene.targets) - 1)])
 
+    def _refuse_oracle(self) -> None:
+        if self.reads_future:
+            raise InputError(
+                f"{self.name} reads the true future, which only prepared data has. Choose another "
+                "model, such as constant-velocity."
+            )
+
+    def _warn_of_no_map(self, subject: str, has_map: bool) -> None:
+        if self.features.reads_map and not has_map:
+            logger.warning(f"{subject} has no map, so {self.name} forecasts on an empty one.")
+
     def _at_rate_of(self, scene: Scene) -> Self:
         past_s = scene.time_s[: scene.targets[:, 1].max(initial=0) + 1]
         own_hz = self.features.window.rate_hz
@@ -147,14 +247,14 @@ class Forecaster:
     def _examples_of(self, scene: Scene) -> list[Example]:
         if not len(scene.targets):
             raise InputError(f"Scene {scene.id} has no targets. List whom to forecast.")
-        stride = (self.input_rate_hz or 0) / self.features.window.rate_hz or 1.0
+        stride = self.scene_rate_hz / self.features.window.rate_hz
         return [Example(scene, *target, stride=stride) for target in scene.targets.tolist()]
 
     def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[Forecast]:
         running: Iterable[Forecast] = ()
         while chunk := list(itertools.islice(examples, self.batch_size)):
             batch = build_batch(chunk, self.features, with_future=self.reads_future)
-            started = _rows(
+            started = rows_of(
                 self._for_users(self.apply(_padded(batch, self.batch_size))), len(chunk)
             )
             # The device works on this batch while the last is read out and the next is built.
@@ -205,7 +305,7 @@ def _padded(batch: Batch, size: int) -> Batch:
     return jax.tree.map(lambda x: np.concatenate([x, x[:1].repeat(missing, axis=0)]), batch)
 
 
-def _rows(forecast: Forecast, count: int) -> Iterator[Forecast]:
+def rows_of(forecast: Forecast, count: int) -> Iterator[Forecast]:
     parts = jax.device_get(forecast)
     for row in range(count):
         yield Forecast(*(None if part is None else part[row] for part in parts))

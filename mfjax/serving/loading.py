@@ -1,5 +1,7 @@
 """From the name of a MODEL to a `Forecaster`."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import cast
 
 import flax.linen as nn
@@ -11,7 +13,7 @@ from input_pipeline.features.batch import Batch, Inputs
 from input_pipeline.files import StrPath, as_path
 from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.config.presets import preset_names
-from mfjax.config.schema import ShardingConfig
+from mfjax.config.schema import Config, ShardingConfig
 from mfjax.forecast import Forecast
 from mfjax.mode_order import ModeOrder, order_modes
 from mfjax.models.base import Variables
@@ -52,26 +54,39 @@ def open_run(model: StrPath) -> Run:
 
 
 def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
-    spec, mesh = run.config.features.spec, sharding.make_mesh(jax.local_devices(), ShardingConfig())
-    model = run.config.model.build(spec)
-    variables = jax.device_put(variables, sharding.replicated(mesh))
-
-    def apply(batch: Batch) -> Forecast:
-        inputs = jax.device_put(batch.inputs, sharding.split_by_example(mesh))
-        return _compiled(model, run.config.model.order, variables, inputs)
-
+    spec = run.config.features.spec
     pixels = spec.raster.shape[0] * spec.raster.shape[1] if spec.raster else 1
+    on_each_device = min(max(_PIXELS_PER_BATCH // pixels, 1), Forecaster.batch_size)
+    apply, learnt = _on_devices(run.config, variables)
     return Forecaster(
         name=str(run.path),
         features=spec,
         apply=apply,
-        learnt=Learnt(run.config, variables),
+        learnt=learnt,
         positions_at=run.config.model.positions_at,
-        batch_size=mesh.size * min(max(_PIXELS_PER_BATCH // pixels, 1), Forecaster.batch_size),
+        batch_size=jax.local_device_count() * on_each_device,
         trained_on=run.trained_on(),
         map_layers=tuple(run.data["map_layers"]),
         home=home.window if (home := BENCHMARKS.get(run.data["benchmark"])) else None,
     )
+
+
+def with_variables(forecaster: Forecaster, variables: Variables) -> Forecaster:
+    assert forecaster.learnt is not None
+    apply, learnt = _on_devices(forecaster.learnt.config, variables)
+    return dataclasses.replace(forecaster, apply=apply, learnt=learnt)
+
+
+def _on_devices(config: Config, variables: Variables) -> tuple[Callable[[Batch], Forecast], Learnt]:
+    mesh = sharding.make_mesh(jax.local_devices(), ShardingConfig())
+    model = config.model.build(config.features.spec)
+    variables = jax.device_put(variables, sharding.replicated(mesh))
+
+    def apply(batch: Batch) -> Forecast:
+        inputs = jax.device_put(batch.inputs, sharding.split_by_example(mesh))
+        return _compiled(model, config.model.order, variables, inputs)
+
+    return apply, Learnt(config, variables)
 
 
 def apply_model(
