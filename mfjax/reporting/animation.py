@@ -23,7 +23,7 @@ MAX_AGENTS = 200  # At one time.
 _MAX_FORECASTS, _MAX_FRAMES, _POINTS = 1200, 40, 8
 _INTERVALS_S = (0.2, 0.5)  # Between forecasts, in a short scene and in a long one.
 _MIN_SIDE_M, _MAX_SIDE_M, _MAX_ASPECT = 60.0, 400.0, 1.8
-_MOVING_M, _CROWD = 5.0, 25
+_MOVING_MPS, _CROWD = 2.0, 25
 
 
 class Animation(NamedTuple):
@@ -106,9 +106,10 @@ def _middle(scene: Scene) -> int:
 
 def _is_moving(scene: Scene) -> Bool[np.ndarray, "agents"]:
     xy_m, valid = scene.tracks.xy_m, scene.tracks.valid
-    agents, last = np.arange(len(valid)), valid.shape[1] - 1 - valid[:, ::-1].argmax(axis=1)
-    travel_m = xy_m[agents, last] - xy_m[agents, valid.argmax(axis=1)]
-    return np.linalg.norm(travel_m, axis=1) > _MOVING_M
+    agents = np.arange(len(valid))
+    first, last = valid.argmax(axis=1), valid.shape[1] - 1 - valid[:, ::-1].argmax(axis=1)
+    travel_m = np.linalg.norm(xy_m[agents, last] - xy_m[agents, first], axis=1)
+    return travel_m > _MOVING_MPS * np.maximum(scene.time_s[last] - scene.time_s[first], 1)
 
 
 def _frames(scene: Scene, window: Window) -> np.ndarray:

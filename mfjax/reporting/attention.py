@@ -32,7 +32,9 @@ def attention_panels(survey: Survey, contender: Contender) -> list[Panel]:
     forecaster = contender.forecaster
     if not (raster := forecaster.features.raster):
         return []
-    chosen = [(case.scene, case.target) for case in typical(survey, contender).values()]
+    cases = typical(survey, contender).values()
+    by_length = sorted(cases, key=lambda case: -np.ptp(case.modes[contender].xy_m[0], axis=0).max())
+    chosen = [(case.scene, case.target) for case in by_length]
     targets = [(survey.scenes[place], row) for place, row in chosen or [(survey.liveliest, 0)]]
     stride = (forecaster.input_rate_hz or 0) / forecaster.features.window.rate_hz or 1.0
     examples = [
@@ -46,9 +48,7 @@ def attention_panels(survey: Survey, contender: Contender) -> list[Panel]:
     order = np.argsort(-forecast.logits) if forecast.order is None else forecast.order
     is_shared = bool((weights == weights[:, :1]).all())
     panels = []
-    for number, (scene, row) in list(enumerate(targets))[
-        0 if is_shared else -_TARGETS_WITH_MODES :
-    ]:
+    for number, (scene, row) in enumerate(targets[: None if is_shared else _TARGETS_WITH_MODES]):
         frame = examples[number].target_frame(forecaster.features)
         turn_rad = math.pi / 2 - frame.heading_rad
         upright = scene.moved(turn_rad, -transform(rigid_motion(turn_rad, (0, 0)), frame.origin_m))

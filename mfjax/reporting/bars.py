@@ -59,7 +59,7 @@ class Card:
             return f"{100 * value:+.1f}".replace("-", "\N{MINUS SIGN}")
         if self.unit == "%":
             return f"{100 * value:.1f}"
-        return f"{value:.2f}" if abs(value) < 100 else f"{value:,.0f}"
+        return f"{value:,.1f}" if self.unit == "nats" else f"{value:,.2f}"
 
     def span(self, start: float, end: float) -> str:
         """Returns the CSS that lays an element between two values of the card's scale."""

@@ -89,7 +89,7 @@ def describe_target(scene: Scene, target: int) -> str:
     agent, frame = scene.targets[target]
     kind = AgentClass(scene.tracks.classes[agent]).name.lower().replace("_", " ")
     kind = "track" if kind == "unknown" else kind
-    return f"Scene {scene.id}, {kind} {scene.tracks.ids[agent]}, frame {frame}"
+    return f"{kind.capitalize()} {scene.tracks.ids[agent]} in {scene.id}, frame {frame}"
 
 
 def _quantile(cases: Sequence[Case], value: Callable[[Case], float], share: float) -> Case:
@@ -108,7 +108,7 @@ def _panel(
     if beside:
         present_m = scene.tracks.xy_m[*scene.targets[case.target]]
         path_m = np.vstack([present_m, case.modes[beside].xy_m[0]])
-        axes.plot(*path_m.T, "--", color=beside.colour, linewidth=1.2, zorder=2.5)
+        axes.plot(*path_m.T, "--", color=beside.colour, linewidth=1.2, zorder=3.7)
     draw_target(axes, scene, case.target, case.modes[contender], contender.colour)
     draw_scale_bar(axes, view)
     figure = f"{case.error_m[contender]:.2f} m"

@@ -145,7 +145,7 @@ def _fit_losses(axes: Axes, losses: np.ndarray) -> None:
     low, high = np.nanmin(losses), np.nanmax(losses)
     if low < 0:
         axes.autoscale(axis="y")
-    elif 0 < 8 * low < high:
+    elif 0 < 4 * low < high:
         axes.set(yscale="log", ylim=(0.8 * low, 1.2 * high))
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
         axes.yaxis.set_minor_locator(NullLocator())
@@ -178,7 +178,7 @@ def _plot(lines: Mapping[Contender, Line], x_label: str, unit: str) -> Axes:
         axes.plot(x, y, color=colour, linestyle=dashes, linewidth=1.6, marker=marker, markersize=3)
     axes.set(xlabel=x_label, ylim=(0, 1.05 * axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1))
     axes.grid(axis="y")
-    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     if unit == "%":
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.3g}"))
     return axes

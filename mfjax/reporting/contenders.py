@@ -10,8 +10,9 @@ import jax
 
 from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath
-from input_pipeline.store.reader import Selection, Where
-from mfjax import evaluation
+from input_pipeline.store.reader import Selection, Store, Where
+from mfjax.evaluation import trial_of
+from mfjax.meta.protocol import Adaptation
 from mfjax.serving.forecaster import Forecaster
 
 Model = StrPath | Forecaster
@@ -32,6 +33,7 @@ class Contender:
         caveats: Why its figures may mislead.
         is_ranked: Whether its figures compare with the others', so that it may be called the best.
         before: The same model before adaptation, if this one adapts.
+        support: What it then adapts to.
     """
 
     label: str
@@ -40,6 +42,7 @@ class Contender:
     caveats: tuple[str, ...]
     is_ranked: bool
     before: "Contender | None" = None
+    support: str = ""
 
     @property
     def kind(self) -> str:
@@ -50,34 +53,36 @@ class Contender:
 
 
 def enter(
-    models: Models, scenes: Selection, where: Where, adapt_steps: int, support: str | None
-) -> list[Contender]:
-    """Loads the models. With `adapt_steps`, each trained one is followed by its adapted self."""
+    models: Models, store: Store, split: str, where: Where, options: Adaptation
+) -> tuple[list[Contender], Selection]:
+    """Loads the models. If `options` adapt, each trained one is followed by its adapted self.
+
+    Also returns the scenes that all may be scored on, which leave out those of any support.
+    """
     named = _labelled(models)
     if not 1 <= len(named) <= MAX_MODELS:
         raise InputError(f"A report compares 1 to {MAX_MODELS} models, not {len(named)}.")
-    store, split = scenes.store, scenes.split
     plain = {
-        label: evaluation.forecaster_for(model, store, split=split, where=where)
-        for label, model in named.items()
+        label: trial_of(model, store, split, where, Adaptation()) for label, model in named.items()
     }
-    trained_first = sorted(plain, key=lambda label: not plain[label].learnt)
+    adapted = {
+        label: trial_of(trial.forecaster, store, split, where, options)
+        for label, trial in plain.items()
+        if options.adapt_steps and trial.forecaster.learnt
+    }
+    trials = [*plain.values(), *adapted.values()]
+    # An online model needs its scenes in their order in time.
+    scenes = min(trials, key=lambda t: (len(t.scenes), not t.forecaster.is_online)).scenes
+    trained_first = sorted(plain, key=lambda label: not plain[label].forecaster.learnt)
     colours = dict(zip(trained_first, _COLOURS, strict=False))
     contenders = []
-    for label, forecaster in plain.items():
-        contenders.append(before := _contender(label, colours[label], forecaster, scenes))
-        if adapt_steps and forecaster.learnt:
-            adapted = evaluation.forecaster_for(
-                forecaster,
-                store,
-                split=split,
-                where=where,
-                adapt_steps=adapt_steps,
-                support=support,
-            )
-            after = _contender(f"{label}, adapted", before.colour, adapted, scenes)
-            contenders.append(dataclasses.replace(after, before=before))
-    return contenders
+    for label, trial in plain.items():
+        contenders.append(before := _contender(label, colours[label], trial.forecaster, scenes))
+        if other := adapted.get(label):
+            after = _contender(f"{label}, adapted", before.colour, other.forecaster, scenes)
+            support = other.adaptation["support"]
+            contenders.append(dataclasses.replace(after, before=before, support=support))
+    return contenders, scenes
 
 
 def _labelled(models: Models) -> dict[str, Model]:
@@ -100,7 +105,7 @@ def _labelled(models: Models) -> dict[str, Model]:
 
 def _contender(label: str, colour: str, model: Forecaster, scenes: Selection) -> Contender:
     allowed, layers, caveats = scenes.store.benchmark.window, scenes.store.map_layers, []
-    history_s, future_s = model.features.window.history_s, model.output_window.future_s
+    history_s, future_s = model.past_s, model.output_window.future_s
     if model.reads_future:
         caveats.append("It reads the true future: a yardstick, not a forecast.")
     if seen := sum(digest in model.trained_on for digest in scenes.targets_digests):
@@ -110,11 +115,10 @@ def _contender(label: str, colour: str, model: Forecaster, scenes: Selection) ->
             f"It forecasts {future_s:g} s and the benchmark {allowed.future_s:g} s, so its "
             "figures do not compare."
         )
+    if history_s > allowed.history_s or model.is_online:
+        past = "all the past" if model.is_online else f"{history_s:g} s"
+        caveats.append(f"It sees {past}, and the benchmark allows {allowed.history_s:g} s.")
     is_ranked = not caveats
-    if history_s > allowed.history_s:
-        caveats.append(
-            f"It sees {history_s:g} s, and the benchmark allows {allowed.history_s:g} s."
-        )
     unfamiliar = set() if model.map_layers is None else set(model.map_layers) ^ set(layers)
     if model.features.reads_map and not layers:
         caveats.append("It reads a map, and this data has none.")

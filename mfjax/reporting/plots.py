@@ -152,10 +152,12 @@ def _draw_paths(
             marker="o",
             markersize=3 + 2 * weight,
             markevery=[-1],
+            zorder=3.5,
             label="forecast modes (bolder is likelier)" if is_labelled and not rank else None,
         )
     future_m, valid = scene.future(scene.targets[target], modes.xy_m.shape[1])
     if valid.any():
         dots_m = future_m[valid][spread_steps(int(valid.sum()), _TRUE_DOTS)]
         label = "true future" if is_labelled else None
-        axes.plot(*dots_m.T, ".", color=INK, markersize=4, label=label, zorder=4)
+        style = {"markersize": 4, "markeredgecolor": "white", "markeredgewidth": 0.5}
+        axes.plot(*dots_m.T, "o", color=INK, label=label, zorder=4, **style)

@@ -14,6 +14,8 @@ from input_pipeline import files
 from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Store, Where
+from input_pipeline.tasks import Support
+from mfjax.meta.protocol import Adaptation
 from mfjax.reporting import animation, bars, cases, charts, groups
 from mfjax.reporting.attention import attention_panels
 from mfjax.reporting.contenders import Contender, Models, enter
@@ -35,7 +37,7 @@ def report(
     out: StrPath,
     where: Where = None,
     adapt_steps: int = 0,
-    support: str | None = None,
+    support: Support | None = None,
 ) -> Path:
     """Writes `out/index.html`, which compares models on a split, and returns its path.
 
@@ -44,21 +46,22 @@ def report(
             gives them labels. The others are compared with the first.
         where: `TAG=PATTERN` conditions that select the scenes.
         adapt_steps: Above 0, each trained model is also shown adapted, as `evaluate` adapts it.
-        support: What it adapts to, as in `evaluate`.
+        support: `history`, `agent`, `scene` or `domain`; by default as each was meta-trained.
     """
     page = check_destination(out)
-    if adapt_steps < 0:
-        raise InputError(f"adapt_steps must be 0 or more, not {adapt_steps}.")
+    options, store = Adaptation(adapt_steps, support), Store(data)
     if support and not adapt_steps:
-        raise InputError("A support is what models adapt to. Give --adapt-steps with it.")
-    scenes = Store(data).select(split, where)
-    survey = Survey(enter(models, scenes, where, adapt_steps, support), scenes)
+        logger.warning("Nothing adapts without --adapt-steps above 0.")
+    survey = Survey(*enter(models, store, split, where, options))
     logger.info("Drawing the report")
     with house_style():
         content = _figures(survey) | _pictures(survey)
-    conditions = [where] if isinstance(where, str) else where or []
     html = _render(
-        **content, **_about(survey), where=conditions, adapt_steps=adapt_steps, support=support
+        **content,
+        **_about(survey),
+        where=[where] if isinstance(where, str) else where,
+        adapt_steps=adapt_steps,
+        set_aside=len(store.select(split, where)) - len(survey.scenes),
     )
     with files.replacing(page, binary=True) as file:
         file.write(html.encode(errors="replace"))  # A folder's name need not be valid Unicode.
@@ -150,11 +153,9 @@ def _render(**content: Any) -> str:
         loader=jinja2.PackageLoader("mfjax.reporting", "page"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    return environment.get_template("index.html").render(
+    html = environment.get_template("index.html").render(
         **content,
         style=style,
         script=script,
@@ -163,6 +164,8 @@ def _render(**content: Any) -> str:
         case_metric=bars.title_of(f"min_ade_{CASE_MODES}"),
         min_scenes=bars.MIN_SCENES,
         min_modes_in_bin=charts.MIN_MODES_IN_BIN,
+        animated_models=animation.MAX_MODELS,
         animated_modes=animation.MAX_MODES,
         manoeuvre_limits=(groups.STANDING_M, groups.TURN_DEG, groups.U_TURN_DEG),
     )
+    return html.lstrip()

@@ -25,6 +25,7 @@ _LAYER_COLOURS = {
     "road_dividers": "#ffffff",
     "lanes": "#bfc3ca",
 }
+_OTHER_AGENTS = "#98a0ae"
 _TRAIL_S = 2.1  # Two seconds, on a clock that may jitter.
 _MARGIN_M = 10.0
 
@@ -89,7 +90,7 @@ def draw_agents(axes: Axes, scene: Scene, targets: ArrayLike, frame: int) -> Non
     """Draws the box and the recent path of everyone who is there, the `targets`' in black."""
     tracks = scene.tracks
     agents = np.flatnonzero(tracks.valid[:, frame])
-    colours = [INK if is_target else GREY for is_target in np.isin(agents, targets)]
+    colours = [INK if is_target else _OTHER_AGENTS for is_target in np.isin(agents, targets)]
     past = slice(np.searchsorted(scene.time_s, scene.time_s[frame] - _TRAIL_S), frame + 1)
     trails = [tracks.xy_m[agent, past][tracks.valid[agent, past]] for agent in agents]
     axes.add_collection(LineCollection(trails, colors=colours, linewidths=1, zorder=3))

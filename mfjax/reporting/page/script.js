@@ -13,7 +13,7 @@ for (const tabs of document.querySelectorAll(".tabs")) {
 }
 
 // The player. Lengths are decimetres from the map's lower left corner, as animation.py writes them.
-const INK = "#1b1b1b", BOX = "#4a5362", ZOOM = 3, RADIANS = Math.PI / 180, LAST_HELD_S = 0.8;
+const INK = "#1b1b1b", BOX = "#6b7484", ZOOM = 3, RADIANS = Math.PI / 180, LAST_HELD_S = 0.8;
 const scene = JSON.parse(document.getElementById("scene").textContent);
 const player = document.querySelector(".player");
 const [canvas, play, slider, clock] = player.querySelectorAll("canvas, button, input, output");
@@ -95,15 +95,15 @@ function draw() {
   pen.drawImage(map, 0, -height, width, height);
   pen.scale(1, -1);
   pen.lineJoin = pen.lineCap = "round";
+  pen.fillStyle = BOX;
+  for (const [agent, state] of moments[now]) drawBox(state, moments[next].get(agent), share, pixel);
   for (const state of moments[now].values()) {
     if (model.forecasts[state.row]) drawForecast(state, model.forecasts[state.row], pixel);
   }
   pen.fillStyle = INK;
   for (const state of moments[now].values()) {
-    for (const point of pointsOf(state, state.truth)) dot(point, 1.2 * pixel);
+    for (const point of pointsOf(state, state.truth)) dot(point, 1.5 * pixel);
   }
-  pen.fillStyle = BOX;
-  for (const [agent, state] of moments[now]) drawBox(state, moments[next].get(agent), share, pixel);
   drawScaleBar(scale);
   slider.value = shown;
   clock.value = `${shown.toFixed(1)} s`;
