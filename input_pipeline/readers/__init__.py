@@ -2,6 +2,7 @@
 
 import importlib
 from pathlib import Path
+from typing import Any
 
 from input_pipeline.errors import InputError, unknown_name
 from input_pipeline.source import Source
@@ -14,6 +15,7 @@ FORMATS = (
     "commonroad",
     "shifts",
     "lyft",
+    "csv",
     "simulated",
 )
 
@@ -25,15 +27,19 @@ def open_source(
     scenes: int | None = None,
     seed: int | None = None,
     targets: str | None = None,
+    **table_options: Any,
 ) -> Source:
     """Opens a data set in its own format.
 
-    `scenes` and `seed` are for `simulated` alone, and `targets` is for `argoverse2`.
+    `scenes` and `seed` are for `simulated` alone, `targets` is for `argoverse2`, and the other
+    options are for `csv`.
     """
     if format not in FORMATS:
         raise unknown_name("format", format, FORMATS)
     if targets is not None and format != "argoverse2":
         raise InputError(f"Only argoverse2 has a choice of targets, not {format}. Leave that out.")
+    if format != "csv" and (stray := [k for k, v in table_options.items() if v not in (None, {})]):
+        raise InputError(f"Only csv takes {' and '.join(stray)}, not {format}. Leave that out.")
     options = {"scenes": scenes, "seed": seed}
     given = {name: value for name, value in options.items() if value is not None}
     if format == "simulated":
@@ -44,6 +50,10 @@ def open_source(
         raise InputError(f"Only simulated data takes {' and '.join(given)}. Leave that out.")
     if path is None:
         raise InputError(f"The format {format} needs a SOURCE: name the folder that holds it.")
+    if format == "csv":
+        from input_pipeline.readers.table import preparing
+
+        return preparing.read(path, preparing.Options(**table_options))
     if not path.is_dir():
         raise InputError(f"{path}: no such folder. Name the folder that holds the {format} data.")
     reader = importlib.import_module(f"{__name__}.{format}")

@@ -204,6 +204,11 @@ class Selection:
         """Returns one of `count` disjoint parts that together hold every scene."""
         return self._only(set(self._rows[index::count]))
 
+    def at(self, places: Sequence[int]) -> Self:
+        """Returns the scenes at these places, in this order."""
+        rows = (self._rows[place] for place in places)
+        return dataclasses.replace(self, entries={row: self.entries[row] for row in rows})
+
     def _only(self, rows: set[int]) -> Self:
         kept = {row: entry for row, entry in self.entries.items() if row in rows}
         return dataclasses.replace(self, entries=kept)

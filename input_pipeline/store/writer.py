@@ -12,6 +12,7 @@ from input_pipeline.errors import InputError
 from input_pipeline.parallel import run_in_order
 from input_pipeline.progress import progress_bar
 from input_pipeline.readers import open_source
+from input_pipeline.road_map import RoadMap
 from input_pipeline.source import SceneJob, Source
 from input_pipeline.store import records
 from input_pipeline.store.destination import check_destination, staging
@@ -50,12 +51,20 @@ def prepare(
     overwrite: bool = False,
     targets: str | None = None,
     skip_bad: bool = False,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    map: files.StrPath | RoadMap | None = None,
+    rate_hz: float | None = None,
+    history_s: float | None = None,
+    future_s: float | None = None,
+    split_by: str | None = None,
+    val_share: float | None = None,
 ) -> Store:
     """Converts a data set to the folder that every other command reads.
 
     Args:
         format: One of `list_available()["formats"]`.
-        source: The data set's folder. `simulated` has none.
+        source: The data set's folder. `simulated` has none, and for `csv` it may be a file.
         scenes: How many scenes to simulate.
         seed: The simulator's seed.
         workers: How many processes convert scenes. By default, one for each core.
@@ -63,6 +72,15 @@ def prepare(
         targets: For `argoverse2`: `focal`, the default, or `scored` for the multi-agent task.
         skip_bad: Whether a cut-off or foreign scene file is listed and left out. Otherwise it
             is an error.
+        columns: For `csv`, as are all that follow: the table's name for a column, where it is an
+            unusual one, as in `{"x": "east"}`.
+        units: Those of columns that are not in seconds, metres and radians: `{"time": "ms"}`.
+        map: A GeoJSON file in the table's coordinates.
+        rate_hz: The rate to resample to. By default the table's own.
+        history_s: How much past a model sees. By default 2 s.
+        future_s: How far ahead it forecasts. By default 3 s.
+        split_by: `scene` or `time`. By default `scene`, if there are several.
+        val_share: The share that becomes `val`. By default 0.2.
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}.")
@@ -71,7 +89,21 @@ def prepare(
     path, out = None if source is None else files.as_path(source), files.as_path(out)
     origin = {"format": format, "source": str(path.resolve()) if path else None}
     check_destination(out, format, overwrite)
-    opened = open_source(format, path, scenes=scenes, seed=seed, targets=targets)
+    opened = open_source(
+        format,
+        path,
+        scenes=scenes,
+        seed=seed,
+        targets=targets,
+        columns=columns,
+        units=units,
+        map=map,
+        rate_hz=rate_hz,
+        history_s=history_s,
+        future_s=future_s,
+        split_by=split_by,
+        val_share=val_share,
+    )
     return write_store(opened, out, origin, workers, overwrite, skip_bad)
 
 
@@ -122,7 +154,10 @@ def _write_contents(
     if skipped:
         logger.warning("Skipped %d of %d files as bad.", len(skipped), total)
     if not (splits := index.summaries()):
-        raise InputError(f"{origin['source']}: no scene has a target. Check that it is whole.")
+        raise InputError(
+            f"{origin['source']}: no scene has a target. Check that it is whole, and that its "
+            f"tracks last beyond the horizon of {source.benchmark.window.future_s:g} s."
+        )
 
     manifest: dict[str, Any] = {
         "format_version": records.FORMAT_VERSION,

@@ -36,12 +36,14 @@ class FiledForecasts:
     Attributes:
         key_of: Gives the key in `targets` of a scene's (agent, frame).
         to_world: Moves a target's positions to the world frame, if the file is in another.
+        hint: Another likely cause of a missing target, as a sentence that starts with a space.
     """
 
     path: Path
     targets: Mapping[Hashable, Modes]
     key_of: Callable[[Scene, int, int], Hashable]
     to_world: Callable[[Scene, int, int, np.ndarray], np.ndarray] | None = None
+    hint: str = ""
 
     def match(self, scenes: Selection) -> Iterator[SceneForecast]:
         """Yields each scene's forecasts. A file that lacks a target is an error, not a score."""
@@ -57,9 +59,8 @@ class FiledForecasts:
                 if modes := self._find(scene, agent, frame):
                     found.append(modes)
                 else:
-                    missing.append(
-                        f"scene {scene.id}, frame {frame}, track {scene.tracks.ids[agent]}"
-                    )
+                    number, track = scene.frame_number(frame), scene.tracks.ids[agent]
+                    missing.append(f"scene {scene.id}, frame {number}, track {track}")
             if not missing:
                 yield _stack(scene, rate_hz, found, has_probabilities, has_covariances)
         if missing:
@@ -67,6 +68,7 @@ class FiledForecasts:
                 f"{self.path}: it lacks {len(missing):,} of the {scenes.num_examples:,} targets of "
                 f"{scenes.split}; the first missing is {missing[0]}. Forecast every target, name "
                 "the split that the file is for, or score part of it with --where."
+                f"{self.hint}"
             )
         counts = {len(modes.xy_m) for modes in self.targets.values()}
         if len(counts) > 1:

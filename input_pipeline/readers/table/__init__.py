@@ -4,10 +4,9 @@ from input_pipeline import files
 from input_pipeline.readers.geojson import read_map
 from input_pipeline.readers.table.clock import HEADING_MEMORY_S
 from input_pipeline.readers.table.present import read_scenes
+from input_pipeline.readers.table.reading import SUFFIXES
 
 __all__ = ["HEADING_MEMORY_S", "is_table", "read_map", "read_scenes"]
-
-SUFFIXES = (".csv", ".tsv", ".parquet", ".pq")
 
 
 def is_table(path: files.StrPath) -> bool:

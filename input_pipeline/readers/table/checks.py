@@ -15,6 +15,7 @@ logger = logging.getLogger(__name__)
 MAX_SPEED_MPS = 100.0
 _NOISE_M = 0.5
 _GLITCH_M = 100.0  # No tracker's slip is longer.
+_ELSEWHERE_M = 10_000.0
 _WRONG_UNIT_SHARE = 0.2
 _SLOWEST_STEP_S = 5.0
 _SAME_PLACE_M = 1e-3
@@ -53,11 +54,14 @@ def check_units(tracks: TrackTable) -> None:
 
 def refuse_jumps(tracks: TrackTable, rows: Rows) -> None:
     """Refuses even one long jump, for rows that a forecast is about to be made from."""
+    _refuse_jumps(tracks, _Steps(rows), _GLITCH_M)
+
+
+def jumps(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the rows before and after each impossible step."""
     steps = _Steps(rows)
-    if (is_jump := steps.excess_m > _GLITCH_M).any():
-        raise InputError(
-            f"{_impossible(tracks, steps, is_jump)} Correct the row, or give it an id of its own."
-        )
+    is_jump = steps.excess_m > _NOISE_M
+    return steps.before[is_jump], steps.after[is_jump]
 
 
 class _Steps:
@@ -118,7 +122,15 @@ def _check_speeds(tracks: TrackTable, steps: _Steps) -> None:
             f"{finding} {count:,} steps are as fast, so a unit is probably wrong. Give the right "
             "one, like --unit x=cm or --unit time=min."
         )
-    logger.warning("%s Such jumps (%d) are kept as they are.", finding, count)
+    _refuse_jumps(tracks, steps, _ELSEWHERE_M)
+    logger.warning("%s Check such jumps (%d); prepare takes no target across one.", finding, count)
+
+
+def _refuse_jumps(tracks: TrackTable, steps: _Steps, longest_m: float) -> None:
+    if (is_jump := steps.excess_m > longest_m).any():
+        raise InputError(
+            f"{_impossible(tracks, steps, is_jump)} Correct the row, or give it an id of its own."
+        )
 
 
 def _check_headings(tracks: TrackTable, steps: _Steps) -> None:

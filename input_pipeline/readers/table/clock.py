@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Int
@@ -9,7 +10,7 @@ from jaxtyping import Int
 from input_pipeline.errors import InputError
 from input_pipeline.headings import headings_from_motion
 from input_pipeline.readers.common.agents import default_sizes_m
-from input_pipeline.readers.table.rows import US, Rows
+from input_pipeline.readers.table.rows import ROUNDING_US, US, Rows
 from input_pipeline.readers.table.sampling import RowSampling
 from input_pipeline.scene import MAX_STATES, Tracks
 
@@ -46,14 +47,22 @@ class Clock:
         first_us, last_us = self.at(np.array([0, self.frames - 1])).tolist()
         return rows.between(first_us - int(HEADING_MEMORY_S * US), last_us)
 
+    def ticks_from(self, first_us: int) -> tuple[Int[np.ndarray, "ticks"], slice]:
+        """Returns a finer clock that starts earlier, and which of its ticks are the frames.
 
-def tracks_on(clock: Clock, rows: Rows, ids: np.ndarray, place: str) -> Tracks:
+        Headings are derived on it, so that they are alike whatever a model's rate and history.
+        """
+        fine = math.ceil(_HEADING_RATE_HZ / self.rate_hz - 1e-6)
+        lead_us = max(self.times_us[0] - first_us + ROUNDING_US, 0)
+        lead = math.floor(lead_us * self.rate_hz * fine / US)
+        ticks_us = self.at(np.arange(-lead, (self.frames - 1) * fine + 1) / fine)
+        return ticks_us, slice(lead, None, fine)
+
+
+def tracks_on(clock: Clock, rows: Rows, ids: np.ndarray | Mapping[int, str], place: str) -> Tracks:
     """Takes `clock.readable` rows, and the ids that their `agent` points to."""
-    # Headings come from a finer clock that starts earlier, so they are alike for every model.
-    fine = math.ceil(_HEADING_RATE_HZ / clock.rate_hz - 1e-6)
-    lead = math.floor(max(clock.times_us[0] - rows.time_us[0] + 1, 0) * clock.rate_hz * fine / US)
-    ticks_us = clock.at(np.arange(-lead, (clock.frames - 1) * fine + 1) / fine)
-    _check_size(rows, len(ticks_us), place)
+    check_size(clock, rows, place)
+    ticks_us, frames = clock.ticks_from(rows.time_us[0])
     limits_us = clock.at(np.array([*clock.presents, clock.frames - 1]))
     sampling = RowSampling(rows, ticks_us, limits_us[np.searchsorted(limits_us, ticks_us)])
     rows, valid = sampling.rows, sampling.valid
@@ -75,11 +84,10 @@ def tracks_on(clock: Clock, rows: Rows, ids: np.ndarray, place: str) -> Tracks:
             held_m = sampling.held(given_m)
             np.copyto(size_m[..., axis], held_m, where=~np.isnan(held_m))
 
-    frames = slice(lead, None, fine)
     seen = valid[:, frames].any(axis=1)
     _check_crowd(int(valid[:, frames].sum(axis=0).max()), place)
     return Tracks(
-        ids=tuple(ids[sampling.agents[seen]]),
+        ids=tuple(ids[agent] for agent in sampling.agents[seen].tolist()),
         classes=classes[seen],
         xy_m=xy_m[seen, frames],
         heading_rad=heading_rad[seen, frames],
@@ -88,7 +96,8 @@ def tracks_on(clock: Clock, rows: Rows, ids: np.ndarray, place: str) -> Tracks:
     )
 
 
-def _check_size(rows: Rows, ticks: int, place: str) -> None:
+def check_size(clock: Clock, rows: Rows, place: str) -> None:
+    ticks = len(clock.ticks_from(rows.time_us[0])[0])
     _check_crowd(int(np.unique(rows.time_us, return_counts=True)[1].max()), place)
     if (agents := len(np.unique(rows.agent))) * ticks > MAX_STATES:
         raise InputError(

@@ -43,6 +43,7 @@ class TrackColumns:
 
     given: Mapping[str, str]
     units: Units
+    required: tuple[str, ...] = REQUIRED
 
     @classmethod
     def parse(cls, columns: Mapping[str, str] | None, units: Mapping[str, str] | None) -> Self:
@@ -71,7 +72,7 @@ class TrackColumns:
         return found
 
     def missing(self, found: Mapping[str, int]) -> list[str]:
-        needed = dict.fromkeys([*REQUIRED, *(name for name in self.given if self.given[name])])
+        needed = dict.fromkeys([*self.required, *(name for name in self.given if self.given[name])])
         return [self.given.get(column) or column for column in needed if column not in found]
 
     def advice(self, missing: Sequence[str], header: Sequence[str]) -> str:

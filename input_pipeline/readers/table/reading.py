@@ -25,6 +25,7 @@ from input_pipeline.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
+SUFFIXES = (".csv", ".tsv", ".parquet", ".pq")
 MAX_ROWS = 20_000_000
 MAX_COORDINATE_M = 1e8
 _MAX_SIZE_M = 200.0
@@ -38,11 +39,13 @@ def read_tracks(
     until: object = None,
 ) -> tuple[TrackTable, int | None]:
     """Returns the rows up to `until`, which is written as the table's times are, and that time."""
-    tracks, until_us = _parse(source, TrackColumns.parse(columns, units), until)
+    tracks, until_us = _read_unsorted(source, TrackColumns.parse(columns, units), until)
     pa.default_memory_pool().release_unused()  # The text, which is larger than all that follows.
     rows = tracks.rows
     order = np.lexsort((rows.agent, rows.time_us, rows.scene))
     is_wanted = ~np.isnan(rows.point_m)
+    if not is_wanted.any():
+        raise InputError(f"{tracks.name}: no row has a position. Fill in x and y.")
     if until_us is not None:
         is_wanted &= rows.time_us <= until_us
     if not is_wanted.any():
@@ -55,12 +58,19 @@ def read_tracks(
     return tracks, until_us
 
 
-def _parse(source: Any, wanted: TrackColumns, until: object) -> tuple[TrackTable, int | None]:
-    table = _open(source, wanted)
+def _read_unsorted(
+    source: Any, wanted: TrackColumns, until: object
+) -> tuple[TrackTable, int | None]:
+    table = open_table(source, wanted)
     if not len(table):
         raise InputError(f"{table.path}: it has no rows below its header. Add some tracks.")
     units = wanted.units_in(table.headers)
     times = TimeColumn.read(table, units)
+    return parse_table(table, times, units), None if until is None else times.notation.parse(until)
+
+
+def parse_table(table: Table, times: TimeColumn, units: Units) -> TrackTable:
+    """Returns the rows in the table's own order. Those without a position have NaN."""
     stem = table.path.stem if not isinstance(table.path, str) else _UNNAMED_SCENE
     scene_ids, scene = (
         _ids(table, "scene") if table.has("scene") else ([stem], np.zeros(len(table), np.int32))
@@ -77,10 +87,10 @@ def _parse(source: Any, wanted: TrackColumns, until: object) -> tuple[TrackTable
         kind=_classes(table),
         length_m=_sizes_m(table, "length", units),
         width_m=_sizes_m(table, "width", units),
-        frame=table.integers("frame") if table.has("frame") else None,
+        frame=table.integers("frame", limit=2**53) if table.has("frame") else None,
         location=location,
     )
-    tracks = TrackTable(
+    return TrackTable(
         name=str(table.path),
         rows=rows,
         scene_ids=scene_ids,
@@ -91,10 +101,9 @@ def _parse(source: Any, wanted: TrackColumns, until: object) -> tuple[TrackTable
         describe_time=times.notation.describe,
         has_dates=bool(times.notation.date_order),
     )
-    return tracks, None if until is None else times.notation.parse(until)
 
 
-def _open(source: Any, wanted: TrackColumns) -> Table:
+def open_table(source: Any, wanted: TrackColumns) -> Table:
     if not isinstance(source, str | os.PathLike):
         return read_frame(source, wanted, MAX_ROWS)
     path: Path = files.as_path(source)
@@ -118,8 +127,6 @@ def _points_m(table: Table, units: Units) -> np.ndarray:
     lacks_x, lacks_y = np.isnan(points_m.real), np.isnan(points_m.imag)
     table.require(~lacks_x | lacks_y, "x", "a number, or leave y empty too")
     table.require(~lacks_y | lacks_x, "y", "a number, or leave x empty too")
-    if lacks_x.all():
-        raise InputError(f"{table.path}: no row has a position. Fill in x and y.")
     if lacks_x.any():
         place, count = table.place(int(lacks_x.argmax())), lacks_x.sum()
         logger.warning("%s: x and y are empty. Such rows (%d) count as gaps.", place, count)

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Int
 from input_pipeline.readers.table.units import Units
 
 US = 1_000_000  # In a second. Whole microseconds compare exactly, even as dates.
+ROUNDING_US = 1  # Times this near are one: 1/30 s is no whole number of them.
 _MAX_RATE_HZ = 30
 _RATE_WITHOUT_STEPS_HZ = 10
 
@@ -101,13 +102,9 @@ def whole_rate_hz(step_s: float | None) -> float:
     return round(rate_hz / -(-rate_hz // _MAX_RATE_HZ))
 
 
-def frame_numbers(rows: Rows, times_us: np.ndarray, earlier_times: int = 0) -> np.ndarray:
-    """Returns the table's own frame at or before each time, or else its place among its times.
-
-    Args:
-        earlier_times: How many distinct times the scene has before these rows.
-    """
+def frame_numbers(rows: Rows, times_us: np.ndarray) -> np.ndarray:
+    """Returns the table's own frame at or before each time, or else its place among its times."""
     last = np.maximum(np.searchsorted(rows.time_us, times_us, side="right") - 1, 0)
     if rows.frame is not None:
         return rows.frame[last]
-    return earlier_times + np.cumsum(np.diff(rows.time_us, prepend=rows.time_us[0]) > 0)[last]
+    return np.cumsum(np.diff(rows.time_us, prepend=rows.time_us[0]) > 0)[last]

@@ -4,10 +4,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from input_pipeline.geometry import wrap_angle
-from input_pipeline.readers.table.rows import US, Rows
+from input_pipeline.readers.table.rows import ROUNDING_US, US, Rows
 
 _NEVER = np.iinfo(np.int64).max // 4
-_ROUNDING_US = 1
 _RECENT_STEPS = 4
 _PATIENCE_STEPS = 2.5
 _ALWAYS_BRIDGED_US = 1.5 * US
@@ -37,14 +36,14 @@ class RowSampling:
         self._first = starts[self._owner]
         time_us = self.rows.time_us
         self._start_us = min(ticks_us[0], time_us.min())
-        self._span_us = max(ticks_us[-1], time_us.max()) - self._start_us + 2 * _ROUNDING_US
+        self._span_us = max(ticks_us[-1], time_us.max()) - self._start_us + 2 * ROUNDING_US
         self._keys = self._key(self._owner, time_us)
 
         everyone = np.arange(len(self.agents))[:, None]
         self._known_row = self._last_row(everyone, known_us[0])[:, 0]
-        self._before = self._last_row(everyone, np.minimum(ticks_us + _ROUNDING_US, known_us))
+        self._before = self._last_row(everyone, np.minimum(ticks_us + ROUNDING_US, known_us))
         age_us = ticks_us - time_us[self._before]
-        self._age_us = np.where(abs(age_us) <= _ROUNDING_US, 0, age_us)
+        self._age_us = np.where(abs(age_us) <= ROUNDING_US, 0, age_us)
 
         next_us = np.append(np.where(np.diff(self._owner) == 0, time_us[1:], _NEVER), _NEVER)
         shortest_us, usual_us = self._recent_steps_us()
@@ -56,12 +55,12 @@ class RowSampling:
         self._is_between = bridged_us[self._before] <= known_us
 
         missed_us = _missed_us(time_us, next_us, shortest_us)[self._before]
-        is_awaited = (ticks_us < missed_us - _ROUNDING_US) & (age_us < patience_us[self._before])
+        is_awaited = (ticks_us < missed_us - ROUNDING_US) & (age_us < patience_us[self._before])
         # A missed row is a gap only at its own tick: rows on both sides tell what lay between.
         is_bridged = self._is_between & (
-            (ticks_us < missed_us - _ROUNDING_US) | ~_is_near(ticks_us, rows.time_us)
+            (ticks_us < missed_us - ROUNDING_US) | ~_is_near(ticks_us, rows.time_us)
         )
-        has_begun = time_us[self._before] <= np.minimum(ticks_us + _ROUNDING_US, known_us)
+        has_begun = time_us[self._before] <= np.minimum(ticks_us + ROUNDING_US, known_us)
         self.valid: Bool[np.ndarray, "agents ticks"] = has_begun & (
             (self._age_us == 0) | is_awaited | is_bridged
         )
@@ -129,5 +128,5 @@ def _missed_us(time_us: np.ndarray, next_us: np.ndarray, shortest_us: np.ndarray
 
 
 def _is_near(ticks_us: np.ndarray, times_us: np.ndarray) -> np.ndarray:
-    earliest = np.searchsorted(times_us, ticks_us - _ROUNDING_US)
-    return earliest < np.searchsorted(times_us, ticks_us + _ROUNDING_US, side="right")
+    earliest = np.searchsorted(times_us, ticks_us - ROUNDING_US)
+    return earliest < np.searchsorted(times_us, ticks_us + ROUNDING_US, side="right")

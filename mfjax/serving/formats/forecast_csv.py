@@ -1,18 +1,21 @@
 """The forecast CSV: a row for each target, mode and step, in the source's frame and ids."""
 
 import csv
+import functools
 import io
 import logging
 import re
-from collections.abc import Hashable, Iterable
+import unicodedata
+from collections.abc import Collection, Hashable, Iterable
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
 from input_pipeline.errors import InputError
 from input_pipeline.scene import Scene
 from input_pipeline.tables import Table, as_spreadsheet_text, read_table
+from input_pipeline.tables.spreadsheets import spreadsheet_value
 from mfjax.forecast import SceneForecast
 from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
 from mfjax.serving.formats.base import Format
@@ -23,6 +26,12 @@ logger = logging.getLogger(__name__)
 _HEADER = "scene,frame,track_id,mode,rank,step,time,x,y,probability\n"
 _REQUIRED = ("scene", "frame", "track_id", "mode", "step", "x", "y")
 _MAX_MODES = 1000
+_ROUNDED_ID = r"(?i)\d[.,]\d+e\+\d+|\d{15}0+|\d+[-/.]\w+[-/.]\d+|\d+-[a-z]{3}"
+_ROUNDED_HINT = (
+    " A spreadsheet may have turned ids into dates or rounded numbers: import them as text."
+)
+
+_Key = tuple[str, int, str]
 
 
 def write(forecasts: Iterable[SceneForecast], file: TextIO) -> None:
@@ -59,7 +68,7 @@ def read(path: Path, steps: int) -> FiledForecasts:
         logger.warning(f"{path} does not end in a line break. Check that it is not cut off.")
     scene_names, scenes = table.labels("scene")
     track_names, tracks = table.labels("track_id")
-    frames, modes = table.integers("frame"), table.integers("mode")
+    frames, modes = table.integers("frame", limit=2**53), table.integers("mode")
     rows = _rows_by_mode(table, np.stack([scenes, frames, tracks, modes]), steps)
     xy_m = np.stack([table.numbers(axis, MAX_COORDINATE_M)[rows] for axis in "xy"], axis=-1)
     probabilities, ranks = (_of_each_mode(table, name, rows) for name in ("probability", "rank"))
@@ -82,7 +91,8 @@ def read(path: Path, steps: int) -> FiledForecasts:
             )
         order = start + np.argsort(preference[start:end], kind="stable")
         targets[key] = Modes(xy_m[order], None if probabilities is None else probabilities[order])
-    return FiledForecasts(path, targets, _key_of)
+    is_rounded = any(re.fullmatch(_ROUNDED_ID, name) for name in (*scene_names, *track_names))
+    return FiledForecasts(path, targets, _Matcher(path, targets), hint=_ROUNDED_HINT * is_rounded)
 
 
 def _rows_by_mode(table: Table, keys: np.ndarray, steps: int) -> np.ndarray:
@@ -124,13 +134,38 @@ def _of_each_mode(table: Table, name: str, rows: np.ndarray) -> np.ndarray | Non
     return values[:, 0]
 
 
-def _key(scene: str, frame: int, track: str) -> tuple[str, int, str]:
+def _key(scene: str, frame: int, track: str) -> _Key:
+    scene, track = (unicodedata.normalize("NFC", name.strip()) for name in (scene, track))
     # Data frames turn whole-number ids into floats, so that 3 comes back as 3.0.
-    return scene.strip(), frame, re.sub(r"^(-?\d+)\.0+$", r"\1", track.strip())
+    return scene, frame, re.sub(r"^(-?\d+)\.0+$", r"\1", track)
 
 
-def _key_of(scene: Scene, agent: int, frame: int) -> tuple[str, int, str]:
-    return _key(scene.id, scene.frame_number(frame), scene.tracks.ids[agent])
+class _Matcher:
+    """Finds a target's key: by its ids as they are, or else as a spreadsheet leaves them."""
+
+    def __init__(self, path: Path, keys: Collection[Any]):
+        self._path, self._keys = path, keys
+        self._claims: dict[_Key, _Key] = {}
+
+    def __call__(self, scene: Scene, agent: int, frame: int) -> _Key:
+        wanted = _key(scene.id, scene.frame_number(frame), scene.tracks.ids[agent])
+        key = wanted if wanted in self._keys else self._by_value.get(_value(wanted), wanted)
+        if (other := self._claims.setdefault(key, wanted)) != wanted:
+            raise InputError(
+                f"{self._path}: scene {key[0]}, track {key[2]} may be either track {other[2]} of "
+                f"{other[0]} or track {wanted[2]} of {wanted[0]}, and the other is missing. Write "
+                "the file again, and in a spreadsheet import its ids as text."
+            )
+        return key
+
+    @functools.cached_property
+    def _by_value(self) -> dict[Hashable, _Key]:
+        return {_value(key): key for key in self._keys}
+
+
+def _value(key: _Key) -> Hashable:
+    scene, frame, track = key
+    return spreadsheet_value(scene), frame, spreadsheet_value(track)
 
 
 def _recognises(path: Path) -> bool:
