@@ -106,9 +106,9 @@ def _is_file_name(preset: StrPath) -> bool:
 def _find(preset: StrPath) -> Path:
     if _is_file_name(preset):
         return as_path(preset)
-    if preset not in preset_names():
+    if (name := str(preset).lower()) not in preset_names():
         raise unknown_name("preset", str(preset), preset_names())
-    return _FOLDER / f"{preset}.yaml"
+    return _FOLDER / f"{name}.yaml"
 
 
 class _Loader(yaml.BaseLoader):
@@ -128,17 +128,35 @@ class _Loader(yaml.BaseLoader):
 
 
 def _read(path: Path) -> dict[str, Any]:
-    lines = [line.rstrip() for line in read_text(path).split("\n")]
+    # YAML forbids the tabs that editors indent with, and the no-break spaces of pasted text.
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
+    lines = [line.rstrip().expandtabs(4) for line in text.split("\n")]
     try:
         tree = yaml.load("\n".join(lines), _Loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{path}:{mark.line + 1}" if mark else path
         cause = getattr(error, "problem", error)
-        raise InputError(f"{place}: {cause}. Mend the YAML, and indent it with spaces.") from None
+        raise InputError(f"{place}: {cause}. Mend the YAML, and check its indents.") from None
     if not isinstance(tree, dict):
         raise InputError(f"{path}: a preset is a YAML mapping of settings. Start from {_FOLDER}.")
-    return tree
+    return _in_lower_case(tree, path)
+
+
+def _in_lower_case(tree: dict[str, Any], path: Path, group: str = "") -> dict[str, Any]:
+    """Spares what users name themselves: their variants, and their own models' fields."""
+    lowered = {}
+    for key, value in tree.items():
+        names = [group]
+        for name in key.split("."):
+            is_own = names[-1] == "variants" or (
+                names[-1] == "model" and not isinstance(value, dict)
+            )
+            names.append(name if is_own and name.lower() != "name" else name.lower())
+        if (key := ".".join(names[1:])) in lowered:
+            raise InputError(f"{path}: {key} is set twice. Keep one.")
+        lowered[key] = _in_lower_case(value, path, names[-1]) if isinstance(value, dict) else value
+    return lowered
 
 
 def _as_dotted(overrides: Overrides) -> dict[str, Any]:

@@ -75,6 +75,13 @@ def test_a_users_preset_is_read_as_people_save_it(tmp_path):
         load_config(path, ["size=small"])
 
 
+def test_a_preset_may_have_tabs_no_break_spaces_and_capitals(tmp_path):
+    text = "Extends:\xa0STSE\nTrain:\n\tSteps:\t7\nVariants:\n\tWide:\n\t\tSEED: 3\n"
+    (tmp_path / "mine.yaml").write_bytes(text.encode("cp1252"))
+    expected = load_config("stse", ["train.steps=7", "seed=3"]).to_dict() | {"variant": "Wide"}
+    assert load_config(tmp_path / "mine.yaml", ["variant=Wide"]).to_dict() == expected
+
+
 def test_a_preset_applies_its_base_then_its_size_then_its_variant(tmp_path):
     (tmp_path / "base.yaml").write_text("extends: stse\nseed: 1\nsmall: {model.modes: 4}")
     variants = "variants:\n  wide: {model.state_width: 99, small: {seed: 3}}\n"
@@ -103,7 +110,8 @@ def test_nadam_looks_ahead(kind, first_step):
     [
         ("model: {name: stse}\nsead: 1", r"mine\.yaml: unknown key 'sead'\. Did you mean 'seed'"),
         ("model: {name: stse}\nseed: 1\nseed: 2", r"mine\.yaml:3: seed is set twice"),
-        ("model:\n\tname: stse", r"mine\.yaml:2: .*indent it with spaces"),
+        ("model:\n  name: stse\n modes: 2", r"mine\.yaml:3: .*check its indents"),
+        ("extends: stse\nseed: 1\nSeed: 2", "seed is set twice"),
         ("a: &a [1]\nb: *a", r"mine\.yaml:2: aliases"),
         ("train.steps: 5\ntrain: {steps: 6}", r"mine\.yaml: train\.steps is set twice"),
         ("model: {name: stse}\nsmall: {}\nsize: tiny", "unknown size"),
