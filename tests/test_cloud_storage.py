@@ -72,6 +72,10 @@ def predict(*args, **options):
     return str(mfjax.predict(*args, **options))
 
 
+def export(*args, **options):
+    return str(mfjax.export(*args, **options))
+
+
 def losses(metrics):
     return [(line["step"], line.get("loss")) for line in map(json.loads, metrics.splitlines())]
 
@@ -140,6 +144,14 @@ def test_no_other_run_or_folder_is_overwritten(call, data, run):
         call(train, data, run, "seed=1")
     with pytest.raises(InputError, match="exists and is not a run"):
         call(train, data, data)
+
+
+def test_an_export_is_written_and_read(call, gcs, tiny_run):
+    out = call(export, tiny_run, out="gs://bucket/model")
+    assert_identical(call(load_variables, out), load_variables(tiny_run))
+    gcs.put("model/model.stablehlo", b"damaged")
+    with pytest.raises(InputError, match=r"gs://bucket/model/model\.stablehlo: it is damaged"):
+        call(mfjax.load, out)
 
 
 def test_evaluating_predicting_and_scoring(call, gcs, data, run, tiny_run, simulated, tmp_path):

@@ -3,6 +3,7 @@ import errno
 import functools
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -133,6 +134,24 @@ def test_it_names_no_folder_of_this_machine(exported, simulated):
     assert str(simulated.path) not in (exported / "export.json").read_text()
 
 
+def test_the_commands_write_and_take_an_export(cli, tiny_run, tmp_path):
+    (table := tmp_path / "tracks.csv").write_text("time,track_id,x,y\n0,a,0,0\n0.5,a,4,0\n")
+    assert cli("export", tiny_run, "--out", tmp_path / "model")[0] == 0
+    for model, name in ((tiny_run, "run.csv"), (tmp_path / "model", "export.csv")):
+        assert cli("predict", model, table, "--out", tmp_path / name)[0] == 0
+    assert (tmp_path / "export.csv").read_text() == (tmp_path / "run.csv").read_text()
+
+
+@pytest.mark.slow
+def test_the_manuals_example_runs(exported, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/export.md").read_text()
+    shutil.copytree(exported, tmp_path / "models/sim")
+    monkeypatch.chdir(tmp_path)
+    example = page.split("```python")[1].split("```")[0]
+    assert run_python("-c", example).strip() == "(3, 10, 12, 2) (3, 10)"
+
+
+@pytest.mark.slow
 def test_training_starts_from_an_export(exported, tiny_run, simulated, tmp_path):
     overrides = [*TINY, "train.steps=1", "optimizer.learning_rate=1e-12", "seed=5"]
     overrides.append(f"train.init_from={exported}")

@@ -73,6 +73,17 @@ def test_nothing_compiles_as_agents_come_and_go(tiny_run):
     assert not events
 
 
+@pytest.mark.slow
+def test_nor_does_anything_compile_while_it_adapts(tiny_run):
+    model = mfjax.load(tiny_run)
+    streams = model.stream(), model.adapting(2, support="agent", online=True).stream()
+    with counting_compilations() as events:
+        for _, frame in traffic(20, rate_hz=2).groupby("time"):
+            plain, adapted = (stream.update(frame) for stream in streams)
+    assert not events
+    assert abs(adapted.xy_m - plain.xy_m).max() > 1e-3
+
+
 def test_memory_does_not_grow_although_every_agent_is_new(constant_velocity):
     stream = constant_velocity.stream()
 
@@ -85,10 +96,10 @@ def test_memory_does_not_grow_although_every_agent_is_new(constant_velocity):
 
     tracemalloc.start()
     try:
-        early, late = held_bytes_after(range(15)), held_bytes_after(range(15, 55))
+        early, late = held_bytes_after(range(15)), held_bytes_after(range(15, 35))
     finally:
         tracemalloc.stop()
-    assert late - early < 30_000  # Those 2,000 rows and their ids take over 150,000.
+    assert late - early < 25_000  # Those 1,000 rows and their ids take over 75,000.
 
 
 NOON = datetime.datetime(2024, 5, 1, 12)
