@@ -204,6 +204,10 @@ class Forecaster:
         self._warn_of_no_map("The stream", bool(map.layers if isinstance(map, RoadMap) else map))
         return Stream(self, map, columns, units)
 
+    def going_live(self) -> Self:
+        """Returns the forecaster that a new stream is to keep, with whatever memory it needs."""
+        return self
+
     def inputs(self, scene: Scene) -> dict[str, np.ndarray]:
         """Returns the arrays that an export's StableHLO takes, with a row for each target."""
         examples = self._at_rate_of(scene)._examples_of(scene)

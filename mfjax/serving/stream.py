@@ -33,7 +33,7 @@ class Stream:
         columns: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
     ):
-        self._forecaster, self._map = forecaster, map
+        self._forecaster, self._map = forecaster.going_live(), map
         self._reader = FrameReader(columns, units)
         self._recent = RecentTracks(rate_hz=forecaster.scene_rate_hz, past_s=forecaster.past_s)
         # This compiles the model, so that the first frame is not late.
