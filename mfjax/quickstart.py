@@ -17,7 +17,8 @@ logger = logging.getLogger(__name__)
 
 _SETTINGS = {"size": "small", "train.steps": 2000, "train.evaluate_every": 500}
 _BASELINES = ("constant-velocity", "physics-oracle")
-_SCENES_DRAWN, _ADAPT_STEPS = 8, 3
+_SCENES_DRAWN = 8
+_ADAPTATION: dict[str, Any] = {"adapt_steps": 3, "support": "domain"}
 
 
 def demo(
@@ -49,6 +50,6 @@ def demo(
 
     # The Kalman filter is there for its ellipses.
     models = {name: name for name in (*_BASELINES, "kalman-cv")} | {config.model.name: model}
-    page = report(models, data=data, split="val", out=report_folder, adapt_steps=_ADAPT_STEPS)
+    page = report(models, data=data, split="val", out=report_folder, **_ADAPTATION)
     logger.info("Open the report in a browser: %s", page)
     return results

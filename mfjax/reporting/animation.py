@@ -23,7 +23,7 @@ MAX_AGENTS = 200  # At one time.
 _MAX_FORECASTS, _MAX_FRAMES, _POINTS = 1200, 40, 8
 _INTERVALS_S = (0.2, 0.5)  # Between forecasts, in a short scene and in a long one.
 _MIN_SIDE_M, _MAX_SIDE_M, _MAX_ASPECT = 60.0, 400.0, 1.8
-_MOVING_MPS, _CROWD = 2.0, 25
+_MOVING_MPS, _CROWD, _CLOSE_M = 2.0, 15, 40.0
 
 
 class Animation(NamedTuple):
@@ -50,7 +50,7 @@ def liveliness(scene: Scene) -> float:
     if not len(present_m):
         return 0.0
     spread_m = np.linalg.norm(present_m - present_m.mean(axis=0), axis=1).mean()
-    return min(len(present_m), _CROWD) / (1 + spread_m / 200)
+    return min(len(present_m), _CROWD) / (1 + spread_m / _CLOSE_M)
 
 
 def animate(scene: Scene, window: Window, contenders: Sequence[Contender]) -> Animation:
@@ -115,7 +115,7 @@ def _is_moving(scene: Scene) -> Bool[np.ndarray, "agents"]:
 def _frames(scene: Scene, window: Window) -> np.ndarray:
     """Returns the frames to forecast from. They start once there is some past to read."""
     count, middle = len(scene.time_s), _middle(scene)
-    first = min(window.history_steps - 1, round(2 * window.rate_hz), middle, (count - 1) // 2)
+    first = min(window.history_steps - 1, round(2 * window.rate_hz), middle, count // 4)
     short, long = (max(round(interval_s * window.rate_hz), 1) for interval_s in _INTERVALS_S)
     stride = short if count - first <= short * _MAX_FRAMES else long
     start = max(first, min(middle - stride * _MAX_FRAMES // 2, count - stride * _MAX_FRAMES))
@@ -125,11 +125,12 @@ def _frames(scene: Scene, window: Window) -> np.ndarray:
 
 
 def _view(scene: Scene, frames: np.ndarray) -> View:
-    """Returns the box that the moving agents stay in, or its busiest part if it is too large."""
+    """Returns the box that the agents stay in, or its busiest part if it is too large."""
     valid = scene.tracks.valid[:, frames]
     moving = valid & _is_moving(scene)[:, None]
-    points_m = scene.tracks.xy_m[:, frames][moving if moving.any() else valid]
-    hub_m = points_m[np.linalg.norm(points_m - np.median(points_m, axis=0), axis=1).argmin()]
+    xy_m = scene.tracks.xy_m[:, frames]
+    points_m, busy_m = xy_m[valid], xy_m[moving if moving.any() else valid]
+    hub_m = busy_m[np.linalg.norm(busy_m - np.median(busy_m, axis=0), axis=1).argmin()]
     points_m = points_m[(abs(points_m - hub_m) <= _MAX_SIDE_M / 2).all(axis=1)]
     low_m, high_m = points_m.min(axis=0), points_m.max(axis=0)
     width_m, height_m = np.maximum(high_m - low_m + 30, _MIN_SIDE_M)

@@ -36,7 +36,7 @@ def attention_panels(survey: Survey, contender: Contender) -> list[Panel]:
     by_length = sorted(cases, key=lambda case: -np.ptp(case.modes[contender].xy_m[0], axis=0).max())
     chosen = [(case.scene, case.target) for case in by_length]
     targets = [(survey.scenes[place], row) for place, row in chosen or [(survey.liveliest, 0)]]
-    stride = (forecaster.input_rate_hz or 0) / forecaster.features.window.rate_hz or 1.0
+    stride = forecaster.scene_rate_hz / forecaster.features.window.rate_hz
     examples = [
         Example(scene, *scene.targets[row].tolist(), stride=stride) for scene, row in targets
     ]
@@ -47,13 +47,14 @@ def attention_panels(survey: Survey, contender: Contender) -> list[Panel]:
     weights = np.asarray(forecast.attention, float)
     order = np.argsort(-forecast.logits) if forecast.order is None else forecast.order
     is_shared = bool((weights == weights[:, :1]).all())
+    steps = math.ceil(forecaster.output_window.future_s * forecaster.features.window.rate_hz - 1e-6)
     panels = []
     for number, (scene, row) in enumerate(targets[: None if is_shared else _TARGETS_WITH_MODES]):
         frame = examples[number].target_frame(forecaster.features)
         turn_rad = math.pi / 2 - frame.heading_rad
         upright = scene.moved(turn_rad, -transform(rigid_motion(turn_rad, (0, 0)), frame.origin_m))
         first = order[number, :_MODES_DRAWN]
-        paths_m = transform(_AHEAD_IS_UP, forecast.xy_m[number, first].astype(float))
+        paths_m = transform(_AHEAD_IS_UP, forecast.xy_m[number, first, :steps].astype(float))
         for rank, mode in enumerate(first[:1] if is_shared else first):
             shown_m = paths_m if is_shared else paths_m[[rank]]
             cells, darkest = weights[number, mode], weights[number, first].max()

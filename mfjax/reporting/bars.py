@@ -15,6 +15,7 @@ from mfjax.reporting.survey import BROKEN_DOWN, Survey
 
 MIN_SCENES = 5  # Resampling fewer says nothing about other scenes.
 _COMPARED = ("min_ade_1", "min_ade_5", "miss_rate_5")
+_LEAST_CHANGE = 0.02  # The scale reaches this far, so that a trifling change looks it.
 _COUNTS = ("examples", "modes", "skipped", "shortened")
 _TITLES = {
     "min_ade": "minADE",
@@ -56,7 +57,7 @@ class Card:
 
     def text(self, value: float) -> str:
         if self.unit == "% change":
-            return f"{100 * value:+.1f}".replace("-", "\N{MINUS SIGN}")
+            return f"{100 * value:+z.1f}".replace("-", "\N{MINUS SIGN}")
         if self.unit == "%":
             return f"{100 * value:.1f}"
         return f"{value:,.1f}" if self.unit == "nats" else f"{value:,.2f}"
@@ -64,6 +65,10 @@ class Card:
     def span(self, start: float, end: float) -> str:
         """Returns the CSS that lays an element between two values of the card's scale."""
         ends = [0.0, *(end for group in self.groups for bar in group.bars for end in bar.estimate)]
+        if self.unit == "% change":
+            ends += [-_LEAST_CHANGE, _LEAST_CHANGE]
+        elif self.unit == "%" and np.nanmax(ends) > 0.5:
+            ends.append(1.0)
         low, width = np.nanmin(ends), (np.nanmax(ends) - np.nanmin(ends)) or 1
         return f"left:{(min(start, end) - low) / width:.1%};width:{abs(end - start) / width:.1%}"
 
@@ -84,10 +89,12 @@ def metric_cards(survey: Survey) -> tuple[list[Card], list[Card]]:
         estimates = {
             contender: _estimate(survey, contender, metric, value)
             for contender, result in results.items()
-            if metric not in _COUNTS and (value := result.get(metric)) is not None
+            if metric not in _COUNTS and isinstance(value := result.get(metric), float)
         }
         if estimates and metric in METRICS:
-            common.append(Card(title_of(metric), _unit(metric), [Group(_ranked(estimates))]))
+            common.append(
+                Card(title_of(metric), _unit(metric), [Group(_ranked(estimates, metric))])
+            )
         elif estimates:
             bars = [Bar(contender, estimate) for contender, estimate in estimates.items()]
             cards = common if metric == "coverage_95" else own
@@ -148,7 +155,7 @@ def _breakdown(survey: Survey, metric: str, breakdown: str) -> Card:
             if (scenes := own.scenes(key)[number])
         }
         if targets := max(int(own.counts(key)[number]) for own in totals.values()):
-            groups.append(Group(_ranked(estimates), name, targets))
+            groups.append(Group(_ranked(estimates, metric), name, targets))
     by = survey.grouping.tag if breakdown == "place" else breakdown
     return Card(f"{title_of(metric)} by {by}", _unit(metric), groups)
 
@@ -167,10 +174,12 @@ def _trusted(estimate: Estimate, scenes: int) -> Estimate:
     return estimate if scenes >= MIN_SCENES else Estimate(estimate.value, math.nan, math.nan)
 
 
-def _ranked(estimates: Mapping[Contender, Estimate]) -> list[Bar]:
-    rivals = [estimate.value for c, estimate in estimates.items() if c.is_ranked]
-    best = min(rivals) if len(set(rivals)) > 1 else None
-    return [Bar(c, e, is_best=c.is_ranked and e.value == best) for c, e in estimates.items()]
+def _ranked(estimates: Mapping[Contender, Estimate], metric: str) -> list[Bar]:
+    """Marks the lowest of the figures that compare. Those that read the same are equal."""
+    digits = {"%": 3, "nats": 1}.get(_unit(metric), 2)
+    rivals = {c: round(e.value, digits) for c, e in estimates.items() if c.is_ranked}
+    best = min(rivals.values()) if len(set(rivals.values())) > 1 else math.nan
+    return [Bar(c, estimate, is_best=rivals.get(c) == best) for c, estimate in estimates.items()]
 
 
 def _unit(metric: str) -> str:

@@ -89,7 +89,8 @@ def describe_target(scene: Scene, target: int) -> str:
     agent, frame = scene.targets[target]
     kind = AgentClass(scene.tracks.classes[agent]).name.lower().replace("_", " ")
     kind = "track" if kind == "unknown" else kind
-    return f"{kind.capitalize()} {scene.tracks.ids[agent]} in {scene.id}, frame {frame}"
+    where = scene.id if scene.id.startswith("scene") else f"scene {scene.id}"
+    return f"{kind.capitalize()} {scene.tracks.ids[agent]} in {where}, frame {frame}"
 
 
 def _quantile(cases: Sequence[Case], value: Callable[[Case], float], share: float) -> Case:

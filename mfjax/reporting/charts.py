@@ -123,7 +123,8 @@ def training(logs: Mapping[Contender, Sequence[Mapping[str, Any]]]) -> list[Char
             axes.xaxis.set_major_formatter("{x:,.0f}")
             if name == "loss":
                 _fit_losses(axes, np.concatenate([line.y for line in lines.values()]))
-            charts.append(Chart(title, unit, as_svg(axes)))
+            note = "log scale" if axes.get_yscale() == "log" else unit
+            charts.append(Chart(title, note, as_svg(axes)))
     return charts
 
 

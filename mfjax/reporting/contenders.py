@@ -59,7 +59,7 @@ def enter(
 
     Also returns the scenes that all may be scored on, which leave out those of any support.
     """
-    named = _labelled(models)
+    named = labelled(models)
     if not 1 <= len(named) <= MAX_MODELS:
         raise InputError(f"A report compares 1 to {MAX_MODELS} models, not {len(named)}.")
     plain = {
@@ -85,22 +85,22 @@ def enter(
     return contenders, scenes
 
 
-def _labelled(models: Models) -> dict[str, Model]:
+def labelled(models: Models) -> dict[str, Model]:
     """Labels each model by the shortest end of its path that tells it from the others."""
     if isinstance(models, Mapping):
         return {str(label): model for label, model in models.items()}
     listed = [models] if isinstance(models, str | os.PathLike | Forecaster) else list(models)
     names = [model.name if isinstance(model, Forecaster) else model for model in listed]
     paths = [PurePath(os.path.abspath(name)).parts for name in names]  # noqa: PTH100
-    labelled, seen = {}, collections.Counter[str]()
+    named, seen = {}, collections.Counter[str]()
     for model, path in zip(listed, paths, strict=True):
         depth = 1
         while any(other != path and other[-depth:] == path[-depth:] for other in paths):
             depth += 1
         label = str(PurePath(*path[-depth:]))
         seen[label] += 1
-        labelled[label if seen[label] == 1 else f"{label} ({seen[label]})"] = model
-    return labelled
+        named[label if seen[label] == 1 else f"{label} ({seen[label]})"] = model
+    return named
 
 
 def _contender(label: str, colour: str, model: Forecaster, scenes: Selection) -> Contender:

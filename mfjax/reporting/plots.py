@@ -109,7 +109,7 @@ def save_gallery(pairs: Sequence[tuple[SceneForecast, SceneForecast]], path: Pat
     scene's worse half: a hard case, chosen without a look at the model.
     """
     rows = -(-len(pairs) // _GALLERY_COLUMNS)
-    figure = Figure(figsize=(3.2 * _GALLERY_COLUMNS, 3.4 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(3.2 * _GALLERY_COLUMNS, 3.4 * rows + 0.6), layout="constrained")
     for number, (forecast, baseline) in enumerate(pairs, 1):
         scene, straight_m = baseline.scene, baseline.xy_m[:, 0]
         future_m, _ = scene.future(scene.targets, straight_m.shape[1])

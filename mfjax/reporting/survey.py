@@ -24,7 +24,7 @@ from mfjax.reporting.plots import Modes
 CASE_MODES = 5  # Cases are chosen by minADE over this many modes, which are the ones drawn.
 BROKEN_DOWN = ("min_ade_1", "min_ade_5", "min_fde_5", "miss_rate_5")
 SAMPLE_SIZE = 500
-_WORST_KEPT = 3
+_WORST_KEPT, _NOTICED_M = 3, 0.01
 
 
 class Case(NamedTuple):
@@ -124,8 +124,8 @@ class Survey:
             findings.worst.offer(error_m[contender], case)
             if contender.before:
                 gain_m = error_m[contender.before] - error_m[contender]
-                findings.helped.offer(np.where(gain_m > 0, gain_m, np.nan), case)
-                findings.hurt.offer(np.where(gain_m < 0, -gain_m, np.nan), case)
+                findings.helped.offer(np.where(gain_m > _NOTICED_M, gain_m, np.nan), case)
+                findings.hurt.offer(np.where(gain_m < -_NOTICED_M, -gain_m, np.nan), case)
 
     def _score(
         self,

@@ -11,6 +11,7 @@ from input_pipeline.benchmark import NUSCENES
 from input_pipeline.scene import AgentClass
 from input_pipeline.source import SceneJob, Source
 from input_pipeline.store.writer import write_store
+from mfjax.reporting.contenders import labelled
 from mfjax.reporting.report import report
 from mfjax.serving.export import export
 from tests.browser import chromium, open_page
@@ -79,7 +80,7 @@ def card(page, title):
         "(//h4[starts-with(., $title)]/following-sibling::table)[1]", title=f"{title} ("
     )
     return {
-        ("".join(body.xpath("tr[@class='group']//bdi/text()")), words(row[0])): (
+        ("".join(body.xpath("tr[@class='group']//bdi/text()")), row.findtext(".//bdi")): (
             float(words(row[1]).replace("\N{MINUS SIGN}", "-")),
             words(row[2]),
         )
@@ -106,7 +107,7 @@ def test_figures_are_those_of_evaluate(full_page, simulated, tiny_run):
 
 def test_every_part_is_there_in_a_small_page(full_page):
     pictures = {"curves": 6, "calibration": 2, "training": 3, "scenes": 12, "attention": 6}
-    for name, count in (pictures | {"adaptation": 4}).items():
+    for name, count in (pictures | {"adaptation": 2}).items():
         assert len(section(full_page, name).findall(".//img")) >= count, name
     assert "No breakdown by location" in words(section(full_page, "breakdowns"))
     assert not section(full_page, "metrics").xpath(".//tr[@class='best'][.//bdi='physics-oracle']")
@@ -169,6 +170,11 @@ def test_only_a_report_is_replaced(cli, handmade, bare_page, tmp_path):
     assert list(tmp_path.iterdir()) == [page]
 
 
+def test_models_are_labelled_by_as_much_path_as_tells_them_apart():
+    models = ["kalman-cv", "runs/a/best", "runs/b/best/", "runs/c", "kalman-cv"]
+    assert list(labelled(models)) == ["kalman-cv", "a/best", "b/best", "c", "kalman-cv (2)"]
+
+
 def test_too_many_models_are_refused(handmade, tmp_path):
     with pytest.raises(mfjax.InputError, match="1 to 12 models, not 13"):
         report(["constant-velocity"] * 13, data=handmade, split="val", out=tmp_path / "out")
@@ -200,8 +206,8 @@ def test_in_a_browser_it_is_offline_quiet_and_fits(browser, request, name, width
 def test_in_a_browser_ids_stay_text(browser, bare_page):
     open_page(browser, bare_page, 1280)
     text = browser.find_element(By.TAG_NAME, "body").text
-    assert f"Car <script> in {MARKUP}6" in text
-    assert f"Bus =1+1 in {MARKUP}1" in text
+    assert f"Car <script> in scene {MARKUP}6" in text
+    assert f"Bus =1+1 in scene {MARKUP}1" in text
     assert browser.title == "Forecasts on nuscenes val"
     assert len(browser.find_elements(By.TAG_NAME, "script")) == 2
     assert not browser.find_elements(By.CSS_SELECTOR, "[onerror]")
@@ -240,7 +246,7 @@ def test_an_export_and_a_domain(simulated, tiny_run, tmp_path):
     assert figures["", "export"] == figures["", tiny_run.name]
     assert "No training curves for export" in words(section(page, "training"))
     assert len(section(page, "attention").find_class("pane")) == 2
-    assert "no model is scored on that support" in page.read_text()
+    assert "taken as a support for adaptation" in page.read_text()
     assert "its figures flatter it" in page.read_text()
 
 

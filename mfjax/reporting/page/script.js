@@ -39,17 +39,27 @@ function dot([x, y], radius) {
   pen.fill();
 }
 
-function drawForecast(state, [modes, ellipses], pixel) {
-  pen.strokeStyle = pen.fillStyle = model.colour;
-  pen.lineWidth = 0.7 * pixel;
-  for (const [x, y, long, short, direction] of ellipses) {
-    pen.beginPath();
-    pen.ellipse(state.x + x, state.y + y, long, short, direction * RADIANS, 0, 2 * Math.PI);
-    pen.globalAlpha = 0.035;
-    pen.fill();
-    pen.globalAlpha = 0.3;
-    pen.stroke();
+// All agents' ellipses for one time ahead are filled as one shape, or a crowd's would hide the map.
+function drawEllipses(states, pixel) {
+  const shapes = [];
+  for (const state of states) {
+    model.forecasts[state.row][1].forEach(([x, y, long, short, direction], step) => {
+      const ellipse = new Path2D();
+      ellipse.ellipse(state.x + x, state.y + y, long, short, direction * RADIANS, 0, 2 * Math.PI);
+      (shapes[step] ??= new Path2D()).addPath(ellipse);
+    });
   }
+  pen.lineWidth = 0.7 * pixel;
+  for (const shape of shapes) {
+    pen.globalAlpha = 0.07;
+    pen.fill(shape);
+    pen.globalAlpha = Math.min(0.4, 0.1 + 3 / states.length);
+    pen.stroke(shape);
+  }
+}
+
+function drawModes(state, pixel) {
+  const [modes] = model.forecasts[state.row];
   const likeliest = Math.max(1, ...modes.map(([percent]) => percent));
   for (const [percent, moves] of modes) {
     const points = pointsOf(state, moves), boldness = percent / likeliest;
@@ -61,7 +71,6 @@ function drawForecast(state, [modes, ellipses], pixel) {
     pen.stroke();
     dot(points.at(-1), (1.2 + 1.2 * boldness) * pixel);
   }
-  pen.globalAlpha = 1;
 }
 
 // Boxes glide from one moment to the next. Forecasts stay as they were made.
@@ -97,9 +106,11 @@ function draw() {
   pen.lineJoin = pen.lineCap = "round";
   pen.fillStyle = BOX;
   for (const [agent, state] of moments[now]) drawBox(state, moments[next].get(agent), share, pixel);
-  for (const state of moments[now].values()) {
-    if (model.forecasts[state.row]) drawForecast(state, model.forecasts[state.row], pixel);
-  }
+  const forecast = [...moments[now].values()].filter(({ row }) => model.forecasts[row]);
+  pen.strokeStyle = pen.fillStyle = model.colour;
+  drawEllipses(forecast, pixel);
+  for (const state of forecast) drawModes(state, pixel);
+  pen.globalAlpha = 1;
   pen.fillStyle = INK;
   for (const state of moments[now].values()) {
     for (const point of pointsOf(state, state.truth)) dot(point, 1.5 * pixel);
