@@ -34,6 +34,7 @@ def read_delimited(path: Path, wanted: Wanted, max_lines: int | None = None) -> 
 
     parts, line, last = [], header_line, opening
     for block in itertools.chain(["".join(opening.split("\n", header_line)[header_line:])], blocks):
+        _check_quotes(path, block, delimiter, line)
         cells = _parse_regular(block, delimiter, len(header))
         if cells is None:
             cells = _parse_ragged(path, _records([block], delimiter, line), header)
@@ -97,6 +98,17 @@ def _find_header(opening: str, wanted: Wanted) -> tuple[int, str, list[str]]:
             return number, delimiter, header
         candidates.append((len(missing), -len(header), number, delimiter, header))
     return min(candidates)[2:]
+
+
+def _check_quotes(path: Path, block: str, delimiter: str, lines_before: int) -> None:
+    """Both parsers would silently take all that follows an open quote for one cell."""
+    if '"' not in block or block.count('"') % 2 == 0:
+        return
+    quoted = rf'(?:^|(?<=[{delimiter}\n])) *"(?:[^"]|"")*+(" *(?=[{delimiter}\n]|$))?'
+    for cell in re.finditer(quoted, block):
+        if not cell[1]:
+            line = lines_before + block.count("\n", 0, cell.start()) + 1
+            raise InputError(f"{path}:{line}: a quote opens here and is never closed. Close it.")
 
 
 def _parse_regular(block: str, delimiter: str, width: int) -> pa.Table | None:

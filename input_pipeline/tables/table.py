@@ -13,8 +13,10 @@ from input_pipeline.errors import InputError
 from input_pipeline.tables import numbers
 from input_pipeline.tables.spreadsheets import from_spreadsheet_text
 
+_WORTH_RELEASING_BYTES = 2**24
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass
 class Table:
     """Text is trimmed, and empty rows are gone.
 
@@ -36,7 +38,7 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether the column is there and holds anything."""
-        if name not in self.headers:
+        if name not in self.columns.column_names:
             return False
         column = self.columns[name]
         is_filled = pc.not_equal(column, "") if self.is_text(name) else column.is_valid()
@@ -69,6 +71,13 @@ class Table:
         self.require(values == values.round(), name, "a whole number")
         return values.astype(np.int64)
 
+    def release(self, *names: str) -> None:
+        """Frees columns that have been read. As text they are far larger than their values."""
+        held_bytes = self.columns.get_total_buffer_size()
+        self.columns = self.columns.select([n for n in self.columns.column_names if n not in names])
+        if held_bytes > _WORTH_RELEASING_BYTES:
+            pa.default_memory_pool().release_unused()
+
     def error(self, row: int, message: str) -> InputError:
         """Returns an error that names the line on which a row stands."""
         return InputError(f"{self.place(row)}: {message}")
@@ -96,7 +105,7 @@ class Table:
         return numbers.parse_numbers(column, comma_is_decimal=self.delimiter != ",")
 
     def _has_commas(self, but: str) -> bool:
-        others = (self.columns[name] for name in self.headers if name != but)
+        others = (self.columns[name] for name in self.columns.column_names if name != but)
         return any(map(numbers.has_decimal_commas, others))
 
 

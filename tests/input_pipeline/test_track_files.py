@@ -160,6 +160,14 @@ def test_interactions_header_with_pedestrians_that_lack_heading_and_size(tmp_pat
     np.testing.assert_allclose(scene.tracks.size_m[:, -1], [[4.1, 1.7], [0.7, 0.7]])
 
 
+@pytest.mark.parametrize(
+    ("frames", "present"),
+    [(np.arange(63) % 21 + 900, 920), (["map"] * 63, 20), (np.arange(63), 20), ([1] * 63, 20)],
+)
+def test_a_frame_column_is_used_only_if_it_counts_the_scenes_frames(frames, present):
+    assert read_scenes(TABLE | {"frame_id": frames})[0].frame_number(20) == present
+
+
 IN_DEGREES = {"x": 11.57 + (TABLE["x"] - 690_000) / 74e3, "y": TABLE["y"] / 111e3}
 JUMPING = TABLE["x"] + 900 * (np.arange(63) == 20)
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from input_pipeline import files
 from input_pipeline.errors import InputError
@@ -40,7 +39,6 @@ def read_tracks(
 ) -> tuple[TrackTable, int | None]:
     """Returns the rows up to `until`, which is written as the table's times are, and that time."""
     tracks, until_us = _read_unsorted(source, TrackColumns.parse(columns, units), until)
-    pa.default_memory_pool().release_unused()  # The text, which is larger than all that follows.
     rows = tracks.rows
     order = np.lexsort((rows.agent, rows.time_us, rows.scene))
     is_wanted = ~np.isnan(rows.point_m)
@@ -51,9 +49,10 @@ def read_tracks(
     if not is_wanted.any():
         first = tracks.describe_time(rows.time_us.min())
         raise InputError(f"{tracks.name}: it starts at {first}, after --at. Choose a later time.")
-    tracks = dataclasses.replace(tracks, rows=rows[order[is_wanted[order]]])
-    del rows, order
-    tracks = checks.without_repeats(tracks)
+    rows = rows[order[is_wanted[order]]]
+    if not _counts_frames(rows):
+        rows = dataclasses.replace(rows, frame=None)
+    tracks = checks.without_repeats(dataclasses.replace(tracks, rows=rows))
     checks.check_units(tracks)
     return tracks, until_us
 
@@ -70,26 +69,33 @@ def _read_unsorted(
 
 
 def parse_table(table: Table, times: TimeColumn, units: Units) -> TrackTable:
-    """Returns the rows in the table's own order. Those without a position have NaN."""
+    """Returns the rows in the table's own order. Those without a position have NaN.
+
+    It uses the table up.
+    """
+    points_m = _points_m(table, units)
+    table.release("time", "x", "y")
     stem = table.path.stem if not isinstance(table.path, str) else _UNNAMED_SCENE
     scene_ids, scene = (
         _ids(table, "scene") if table.has("scene") else ([stem], np.zeros(len(table), np.int32))
     )
     track_ids, agent = _ids(table, "track_id")
+    table.release("scene", "track_id")
     locations, location = table.labels("location") if table.has("location") else ([], None)
     rows = Rows(
         row=np.arange(len(table), dtype=np.int32),
         scene=scene,
         agent=agent,
         time_us=times.values_us,
-        point_m=_points_m(table, units),
+        point_m=points_m,
         heading_rad=_headings_rad(table, units),
         kind=_classes(table),
         length_m=_sizes_m(table, "length", units),
         width_m=_sizes_m(table, "width", units),
-        frame=table.integers("frame", limit=2**53) if table.has("frame") else None,
+        frame=_frames(table),
         location=location,
     )
+    table.release(*table.headers)
     return TrackTable(
         name=str(table.path),
         rows=rows,
@@ -153,6 +159,21 @@ def _classes(table: Table) -> np.ndarray | None:
         return None
     names, places = table.labels("type")
     return classes_of(names, table.path)[places]
+
+
+def _frames(table: Table) -> np.ndarray | None:
+    try:
+        return table.integers("frame", limit=2**53) if table.has("frame") else None
+    except InputError:  # In ROS, frame_id names the coordinates.
+        return None
+
+
+def _counts_frames(rows: Rows) -> bool:
+    """Whether `frame` rises with each scene's time, and does not start again for each track."""
+    if rows.frame is None:
+        return False
+    steps = np.diff(rows.frame)[np.diff(rows.scene) == 0]
+    return bool((steps >= 0).all() and (steps.any() or not np.diff(rows.time_us).any()))
 
 
 def _sizes_m(table: Table, name: str, units: Units) -> np.ndarray | None:

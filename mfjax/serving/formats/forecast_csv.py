@@ -68,6 +68,8 @@ def read(path: Path, steps: int) -> FiledForecasts:
         logger.warning(f"{path} does not end in a line break. Check that it is not cut off.")
     scene_names, scenes = table.labels("scene")
     track_names, tracks = table.labels("track_id")
+    if "" in track_names:
+        table.require(tracks != track_names.index(""), "track_id", "the id of a target")
     frames, modes = table.integers("frame", limit=2**53), table.integers("mode")
     rows = _rows_by_mode(table, np.stack([scenes, frames, tracks, modes]), steps)
     xy_m = np.stack([table.numbers(axis, MAX_COORDINATE_M)[rows] for axis in "xy"], axis=-1)
@@ -105,7 +107,11 @@ def _rows_by_mode(table: Table, keys: np.ndarray, steps: int) -> np.ndarray:
     is_first = np.concatenate([[True], np.diff(keys[:, order], axis=1).any(axis=0)])
     if (repeated := ~is_first & (np.diff(step[order], prepend=0) == 0)).any():
         row = int(order[repeated.argmax()])
-        raise table.error(row, "this target, mode and step is given twice. Remove the duplicate.")
+        raise table.error(
+            row,
+            "this target, mode and step is given twice. Remove the duplicate, or check whether a "
+            "spreadsheet has made one id of two, as it does of 007 and 7.",
+        )
     starts = np.flatnonzero(is_first)
     counts = np.diff(starts, append=len(order))
     if (short := counts < steps).any():
