@@ -83,7 +83,7 @@ def animate(scene: Scene, window: Window, contenders: Sequence[Contender]) -> An
         "map": as_webp(map_axes(scene.road_map, view, width_in=11)),
         "size": _decimetres(view.size_m),
         "times": times_s.round(2).tolist(),
-        "states": [_state(scene, *pair, view, window) for pair in pairs.tolist()],
+        "states": [_state(scene, agent, frame, view, window) for agent, frame in pairs.tolist()],
         "moments": moments.tolist(),
         "models": models,
     }

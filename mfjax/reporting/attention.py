@@ -38,7 +38,8 @@ def attention_panels(survey: Survey, contender: Contender) -> list[Panel]:
     targets = [(survey.scenes[place], row) for place, row in chosen or [(survey.liveliest, 0)]]
     stride = forecaster.scene_rate_hz / forecaster.features.window.rate_hz
     examples = [
-        Example(scene, *scene.targets[row].tolist(), stride=stride) for scene, row in targets
+        Example(scene, *scene.targets[row].tolist())._replace(stride=stride)
+        for scene, row in targets
     ]
     forecast = _apply(forecaster, examples)
     if forecast.attention is None:

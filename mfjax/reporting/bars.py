@@ -84,7 +84,8 @@ def metric_cards(survey: Survey) -> tuple[list[Card], list[Card]]:
     """Returns what `evaluate` does: the metrics of all data, and then the benchmark's own."""
     benchmark = survey.scenes.store.benchmark.name
     results = {c: means([survey.findings[c].tally], benchmark) for c in survey.scored}
-    common, own = [], []
+    common: list[Card] = []
+    own: list[Card] = []
     for metric in dict.fromkeys(key for result in results.values() for key in result):
         estimates = {
             contender: _estimate(survey, contender, metric, value)

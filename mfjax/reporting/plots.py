@@ -123,7 +123,7 @@ def save_gallery(pairs: Sequence[tuple[SceneForecast, SceneForecast]], path: Pat
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
     figure.savefig(drawn := io.BytesIO(), format="png", dpi=110)
-    # A palette makes the file a third of the size.
+    # A palette keeps the file small.
     picture = (
         Image.open(drawn).convert("RGB").quantize(_GALLERY_COLOURS, Image.Quantize.MAXCOVERAGE)
     )
@@ -159,5 +159,4 @@ def _draw_paths(
     if valid.any():
         dots_m = future_m[valid][spread_steps(int(valid.sum()), _TRUE_DOTS)]
         label = "true future" if is_labelled else None
-        style = {"markersize": 4, "markeredgecolor": "white", "markeredgewidth": 0.5}
-        axes.plot(*dots_m.T, "o", color=INK, label=label, zorder=4, **style)
+        axes.plot(*dots_m.T, "o", color=INK, ms=4, mec="white", mew=0.5, label=label, zorder=4)

@@ -49,7 +49,7 @@ class View(NamedTuple):
         return self.high_m - self.low_m
 
     def holds(self, xy_m: Float[np.ndarray, "*points 2"]) -> np.ndarray:
-        return ((xy_m >= self.low_m) & (xy_m <= self.high_m)).all(axis=-1)
+        return np.asarray(((xy_m >= self.low_m) & (xy_m <= self.high_m)).all(axis=-1))
 
 
 def show_view(axes: Axes, view: View) -> None:

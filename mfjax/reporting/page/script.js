@@ -51,7 +51,7 @@ function drawEllipses(states, pixel) {
   }
   pen.lineWidth = 0.7 * pixel;
   for (const shape of shapes) {
-    pen.globalAlpha = 0.07;
+    pen.globalAlpha = 0.04;
     pen.fill(shape);
     pen.globalAlpha = Math.min(0.4, 0.1 + 3 / states.length);
     pen.stroke(shape);
