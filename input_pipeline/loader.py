@@ -57,15 +57,21 @@ class TrainingBatches:
         return build_batch(self.examples(step), self.spec, with_future=True)
 
     def examples(self, step: int) -> list[Example]:
-        rng, examples = np.random.default_rng([self.seed, step, 0, 1]), []
+        first = step * self.batch_size
+        return [self.example_at(first + row, turn) for row, turn in self.turns_rad(step).items()]
+
+    def turns_rad(self, step: int) -> dict[int, float]:
+        """Returns the random turn of each of this host's rows."""
+        rng = np.random.default_rng([self.seed, step, 0, 1])
         turns_rad = rng.uniform(-self.max_turn_rad, self.max_turn_rad, self.batch_size).tolist()
-        for row in range(self.batch_size) if self.rows is None else self.rows:
-            source, position = self._mixture[step * self.batch_size + row]
-            stream, stride = self._sources[source]
-            scene, agent, frame, mirrored, *_ = stream[position]
-            mirrored &= self.mirror
-            examples.append(Example(scene, agent, frame, mirrored, turns_rad[row], stride))
-        return examples
+        rows = range(self.batch_size) if self.rows is None else self.rows
+        return {row: turns_rad[row] for row in rows}
+
+    def example_at(self, position: int, turn_rad: float) -> Example:
+        source, position = self._mixture[position]
+        stream, stride = self._sources[source]
+        scene, agent, frame, mirrored, *_ = stream[position]
+        return Example(scene, agent, frame, mirrored and self.mirror, turn_rad, stride)
 
     @functools.cached_property
     def _sources(self) -> list[tuple[ShuffledExamples, float]]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from input_pipeline.features.batch import History, Inputs
     from input_pipeline.features.spec import FeatureSpec
     from input_pipeline.geometry import Polygons, Polylines
+    from input_pipeline.readers.table import read_map
     from input_pipeline.road_map import Lanes, RasterLayers, RoadMap
     from input_pipeline.scene import AgentClass, Scene, Tracks
     from input_pipeline.store.reader import Selection, Store, inspect
@@ -22,12 +23,16 @@ if TYPE_CHECKING:
     from mfjax.config.schema import Config
     from mfjax.evaluation import evaluate, predict
     from mfjax.forecast import Forecast, SceneForecast
+    from mfjax.meta.core import InnerLoop, adapt, initial_step_sizes, meta_loss
     from mfjax.planning import plan
     from mfjax.quickstart import demo
     from mfjax.reporting.plots import plot_forecast
+    from mfjax.reporting.report import report
     from mfjax.scoring import score
+    from mfjax.serving.export import export
     from mfjax.serving.forecaster import Forecaster
     from mfjax.serving.loading import load
+    from mfjax.serving.stream import Stream
     from mfjax.training.start import train
 
 _MODULES = {
@@ -36,6 +41,7 @@ _MODULES = {
     "input_pipeline.features.batch": ("History", "Inputs"),
     "input_pipeline.features.spec": ("FeatureSpec",),
     "input_pipeline.geometry": ("Polygons", "Polylines"),
+    "input_pipeline.readers.table": ("read_map",),
     "input_pipeline.road_map": ("Lanes", "RasterLayers", "RoadMap"),
     "input_pipeline.scene": ("AgentClass", "Scene", "Tracks"),
     "input_pipeline.store.reader": ("Selection", "Store", "inspect"),
@@ -45,12 +51,16 @@ _MODULES = {
     "mfjax.config.schema": ("Config",),
     "mfjax.evaluation": ("evaluate", "predict"),
     "mfjax.forecast": ("Forecast", "SceneForecast"),
+    "mfjax.meta.core": ("InnerLoop", "adapt", "initial_step_sizes", "meta_loss"),
     "mfjax.planning": ("plan",),
     "mfjax.quickstart": ("demo",),
     "mfjax.reporting.plots": ("plot_forecast",),
+    "mfjax.reporting.report": ("report",),
     "mfjax.scoring": ("score",),
+    "mfjax.serving.export": ("export",),
     "mfjax.serving.forecaster": ("Forecaster",),
     "mfjax.serving.loading": ("load",),
+    "mfjax.serving.stream": ("Stream",),
     "mfjax.training.start": ("train",),
 }
 
@@ -61,6 +71,7 @@ __all__ = [
     "Forecast",
     "Forecaster",
     "History",
+    "InnerLoop",
     "InputError",
     "Inputs",
     "Lanes",
@@ -72,18 +83,25 @@ __all__ = [
     "SceneForecast",
     "Selection",
     "Store",
+    "Stream",
     "Tracks",
     "Window",
+    "adapt",
     "demo",
     "evaluate",
+    "export",
+    "initial_step_sizes",
     "inspect",
     "list_available",
     "load",
     "load_config",
+    "meta_loss",
     "plan",
     "plot_forecast",
     "predict",
     "prepare",
+    "read_map",
+    "report",
     "score",
     "train",
 ]

@@ -57,6 +57,14 @@ def tiny_run(simulated, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def maml_run(simulated, tiny_run, tmp_path_factory):
+    overrides = ["size=small", "variant=agent", f"train.init_from={tiny_run}", "meta.steps=2"]
+    overrides += ["meta.support_size=3", "train.steps=4", "train.batch_size=4"]
+    out = tmp_path_factory.mktemp("maml")
+    return mfjax.train("maml", data=simulated.path, out=out, overrides=overrides)
+
+
+@pytest.fixture(scope="session")
 def laneless(tmp_path_factory):
     folder = tmp_path_factory.mktemp("laneless")
     source = write_agentformer(folder / "source")

@@ -8,6 +8,7 @@ import numpy as np
 from input_pipeline.benchmark import NUSCENES
 from input_pipeline.features.batch import Example, build_batch
 from mfjax import load_config
+from mfjax.meta.learner import MetaLearner
 from mfjax.models.base import Start
 from mfjax.training.first_weights import with_arrays
 from mfjax.training.step import Learner
@@ -16,7 +17,8 @@ from tests.helpers import make_scene, straight
 
 def learner_for(preset, *overrides, window=NUSCENES.window):
     config = load_config(preset, overrides)
-    return Learner(dataclasses.replace(config, features=config.features.resolved(window)))
+    config = dataclasses.replace(config, features=config.features.resolved(window))
+    return MetaLearner(config) if config.meta else Learner(config)
 
 
 def first_state(learner, futures_m):

@@ -7,7 +7,7 @@ from typing import Any
 
 from input_pipeline.readers import FORMATS
 
-_MODEL_HELP = "a run folder, or a model that `mfjax list` names"
+_MODEL_HELP = "a run folder, an export, or a model that `mfjax list` names"
 _PRESET_HELP = "a preset's name, or a YAML file"
 _DATA_HELP = "a folder written by `mfjax prepare`"
 
@@ -38,6 +38,8 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     _evaluate(add("evaluate", "score a model on a split"))
     _predict(add("predict", "write a model's forecasts to a file"))
     _score(add("score", "score a file of forecasts"))
+    _report(add("report", "compare models in one self-contained web page"))
+    _export(add("export", "write a trained model as safetensors and StableHLO"))
     _plan(add("plan", "compile the train step for a TPU slice, with no TPU, and report its needs"))
 
     if not argv or argv[0] not in group.choices:
@@ -55,7 +57,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 def _prepare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("format", metavar="FORMAT", help=", ".join(FORMATS))
     parser.add_argument(
-        "source", metavar="SOURCE", nargs="?", default=None, help="its folder (simulated has none)"
+        "source", metavar="SOURCE", nargs="?", default=None, help="its folder or file, if any"
     )
     parser.add_argument("--out", metavar="DATA", required=True, help="the folder to write")
     parser.add_argument("--scenes", type=int, metavar="N", help="how many scenes to simulate")
@@ -68,6 +70,15 @@ def _prepare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--skip-bad", action="store_true", help="list and skip bad files, instead of stopping"
     )
+    table = _table(parser, "csv")
+    for flag, meaning in (
+        ("--rate-hz", "frames a second"),
+        ("--history-s", "the past that a model may see"),
+        ("--future-s", "the horizon"),
+        ("--val-share", "the share that goes to val"),
+    ):
+        table.add_argument(flag, type=float, metavar="X", help=meaning)
+    table.add_argument("--split-by", metavar="WHAT", help="scene or time")
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
@@ -87,13 +98,14 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
     _scenes(parser)
+    _adaptation(parser)
     _distributed(parser)
     _json(parser)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
-    parser.add_argument("data", metavar="INPUT", help=_DATA_HELP)
+    parser.add_argument("data", metavar="INPUT", help=f"{_DATA_HELP}, or a table of tracks")
     parser.add_argument("--out", metavar="FILE", required=True, help="the file to write")
     _scenes(parser, required=False)
     parser.add_argument(
@@ -104,6 +116,24 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rate-hz", type=float, metavar="HZ", help="positions a second (default: the data's rate)"
     )
+    _table(parser, "a table of tracks").add_argument(
+        "--at", metavar="TIME", help="the present, in the table's own times (default: its last)"
+    )
+    _adaptation(parser)
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("models", metavar="MODEL", nargs="+", help=_MODEL_HELP)
+    parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
+    _scenes(parser)
+    parser.add_argument("--out", metavar="DIR", required=True, help="where to write index.html")
+    _adapt_steps(parser)
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a run folder, or an export")
+    parser.add_argument("--out", metavar="DIR", required=True, help="the folder to write")
+    parser.add_argument("--overwrite", action="store_true", help="replace another export")
 
 
 def _score(parser: argparse.ArgumentParser) -> None:
@@ -133,6 +163,57 @@ def _scenes(parser: argparse.ArgumentParser, required: bool = True) -> None:
         action="append",
         help="only the scenes that match, as in 'location=singapore*'; may be repeated",
     )
+
+
+def _table(parser: argparse.ArgumentParser, title: str) -> Any:
+    group = parser.add_argument_group(title)
+    group.add_argument("--map", metavar="FILE", help="GeoJSON of drivable areas and lanes")
+    for flag, metavar, example in (
+        ("column", "OURS=YOURS", "x=easting"),
+        ("unit", "COLUMN=UNIT", "time=ms"),
+    ):
+        group.add_argument(
+            f"--{flag}",
+            dest=f"{flag}s",
+            metavar=metavar,
+            action=_Pairs,
+            help=f"such as {example}; may be repeated",
+        )
+    return group
+
+
+class _Pairs(argparse.Action):
+    """Gathers repeated KEY=VALUE flags into a dict."""
+
+    def __call__(self, parser: Any, namespace: Any, text: Any, flag: str | None = None) -> None:
+        pairs = vars(namespace).setdefault(self.dest, {})
+        key, equals, value = text.partition("=")
+        if not equals or key.strip() in pairs:
+            parser.error(f"write {flag} {self.metavar}, once for each column, not {text!r}")
+        pairs[key.strip()] = value
+
+
+def _adapt_steps(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("adaptation")
+    group.add_argument(
+        "--adapt-steps", type=int, metavar="N", help="gradient steps on a support set (default: 0)"
+    )
+    group.add_argument(
+        "--support",
+        choices=("history", "agent", "scene", "domain"),
+        help="what to adapt on (default: what the model was meta-trained with)",
+    )
+    return group
+
+
+def _adaptation(parser: argparse.ArgumentParser) -> None:
+    group = _adapt_steps(parser)
+    group.add_argument(
+        "--online", action="store_true", help="replay in time order, and keep what was learnt"
+    )
+    group.add_argument("--step-size", type=float, metavar="X", help="(default: as meta-trained)")
+    group.add_argument("--support-split", metavar="NAME", help="that of a domain's labelled scenes")
+    group.add_argument("--support-scenes", type=int, metavar="N", help="how many of them")
 
 
 def _distributed(parser: argparse.ArgumentParser) -> None:

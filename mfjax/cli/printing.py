@@ -43,7 +43,7 @@ def describe(command: str, result: Any) -> str:
             return _data(result)
         case "train":
             return f"The run is in {result}. Score it with `mfjax evaluate`."
-        case "predict":
+        case "predict" | "report" | "export":
             return f"Wrote {result}"
         case "plan":
             from mfjax.planning import text
@@ -89,6 +89,13 @@ def _results(results: Mapping[str, Mapping[str, Any]], brief: bool = False) -> s
         heading += f"\n{shortened:,} have only part of their future recorded"
     if skipped := first.get("skipped"):
         heading += f"\n{skipped:,} more have no recorded future"
+    if adaptation := first.get("adaptation"):
+        online = ", online" if adaptation["online"] else ""
+        heading += (
+            f"\nadapted by {adaptation['steps']} step(s) to its {adaptation['support']}{online}"
+        )
+    if first.get("comparable") is False:
+        heading += "\nnot comparable with the benchmark's leaderboard: its time windows differ"
     digits = 2 if brief else 3
     rows = [["", *results]] if any(results) else []
     for title, keys in _COLUMNS.items():

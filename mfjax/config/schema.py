@@ -19,6 +19,7 @@ from input_pipeline.errors import (
 from input_pipeline.features.spec import FeatureSpec, LaneSpec, NeighbourSpec, RasterSpec, ReachSpec
 from mfjax.config import parsing
 from mfjax.losses import LossConfig
+from mfjax.meta.config import MetaConfig
 from mfjax.models import ModelConfig, model_config_type
 
 MAX_BATCH_SIZE = 2**17
@@ -206,6 +207,7 @@ class Config:
     train: TrainConfig = TrainConfig()
     data: DataConfig = DataConfig()
     sharding: ShardingConfig = ShardingConfig()
+    meta: MetaConfig | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:

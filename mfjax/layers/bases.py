@@ -9,7 +9,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from input_pipeline.benchmark import Window
 from mfjax.forecast import Curve
@@ -83,15 +83,20 @@ class Basis:
         weights_m = curve.coefficients_m
         if curve.centre is not None:
             return _sum(powers(self._x(times_s) - curve.centre[..., None], self.degree), weights_m)
-        terms = self.terms(times_s)
-        xy_m = _sum(terms.real, weights_m)
-        if np.iscomplexobj(terms):  # A point is x + iy, and i turns it by a right angle.
-            xy_m += _sum(terms.imag, weights_m[..., ::-1] * np.array([-1, 1], np.float32))
-        return xy_m
+        return weighted_sum(self.terms(times_s), weights_m)
 
     def _x(self, times_s: np.ndarray) -> np.ndarray:
         window = self.window
         return 2 * (times_s + window.history_s) / (window.history_s + window.future_s) - 1
+
+
+def weighted_sum(
+    terms: Inexact[np.ndarray, "rows terms"], weights_m: Float[Array, "batch modes terms 2"]
+) -> Float[Array, "batch modes rows 2"]:
+    xy_m = _sum(terms.real, weights_m)
+    if np.iscomplexobj(terms):  # A point is x + iy, and i turns it by a right angle.
+        xy_m += _sum(terms.imag, weights_m[..., ::-1] * np.array([-1, 1], np.float32))
+    return xy_m
 
 
 def _sum(terms: Array | np.ndarray, weights_m: Array) -> Array:

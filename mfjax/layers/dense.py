@@ -14,9 +14,14 @@ _EXACT: dict[str, Any] = {"dtype": jnp.float32, "precision": jax.lax.Precision.H
 _NEAR_ZERO = nn.initializers.variance_scaling(0.01, "fan_in", "truncated_normal")
 
 
-def output_layer(shape: tuple[int, ...], name: str, use_bias: bool = True) -> nn.Module:
+def output_layer(
+    shape: tuple[int, ...],
+    name: str,
+    use_bias: bool = True,
+    start: nn.initializers.Initializer = _NEAR_ZERO,
+) -> nn.Module:
     """Returns a layer that starts near zero, and computes in float32 whatever the others do."""
-    return nn.DenseGeneral(shape, use_bias=use_bias, kernel_init=_NEAR_ZERO, name=name, **_EXACT)
+    return nn.DenseGeneral(shape, use_bias=use_bias, kernel_init=start, name=name, **_EXACT)
 
 
 class ModeDense(nn.Module):

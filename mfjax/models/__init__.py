@@ -5,6 +5,7 @@ from mfjax.models.autoencoder_mlp import AutoencoderMlpConfig
 from mfjax.models.base import ModelConfig
 from mfjax.models.composed import ComposedConfig
 from mfjax.models.imported import imported_config_type
+from mfjax.models.maml import MamlConfig
 from mfjax.models.seq2seq import Seq2SeqConfig
 from mfjax.models.st_transformer import StTransformerConfig
 from mfjax.models.vectornet import VectorNetConfig
@@ -14,6 +15,7 @@ __all__ = ["ModelConfig", "model_config_type"]
 _CONFIG_TYPES: dict[str, type[ModelConfig]] = {
     "composed": ComposedConfig,
     "stse": ComposedConfig,
+    "maml": MamlConfig,
     "seq2seq": Seq2SeqConfig,
     "autoencoder-mlp": AutoencoderMlpConfig,
     "st-transformer": StTransformerConfig,

@@ -39,6 +39,10 @@ class AutoencoderMlpConfig(ModelConfig):
     def unread(self) -> tuple[str, ...]:
         return ("raster", "lanes")
 
+    @property
+    def adapted_paths(self) -> tuple[str, ...]:
+        return ("velocity",)
+
     def build(self, features: FeatureSpec) -> "AutoencoderMlp":
         if not (features.reach and features.neighbours):
             raise InputError(f"{self.name} needs features.reach and features.neighbours. Set both.")

@@ -61,6 +61,21 @@ class ModelConfig(abc.ABC):
         """The parts that `train.pretrain` fits to the forecast's `auxiliary` loss, then freezes."""
         return ()
 
+    @property
+    def added_to_base(self) -> tuple[str, ...]:
+        """The new parts of a model that is otherwise the trained run of `train.init_from`."""
+        return ()
+
+    @property
+    def adapted_paths(self) -> tuple[str, ...]:
+        """Patterns of the parameters that adaptation changes, unless `meta.adapts` is set."""
+        return ("*",)
+
+    @property
+    def meta_learnt_paths(self) -> tuple[str, ...]:
+        """The same of meta-training, unless `meta.learns` is set."""
+        return ("*",)
+
     def starting_values(self, start: Start) -> Variables:
         """Returns those of the variables that start from a file or from the data."""
         return {}

@@ -19,7 +19,7 @@ from input_pipeline.features.spec import FeatureSpec
 from mfjax.forecast import Forecast
 from mfjax.layers import imagenet
 from mfjax.layers.anchors import choose_anchors
-from mfjax.layers.decoders import DECODERS, DecoderConfig
+from mfjax.layers.decoders import DECODERS, DecoderConfig, Features
 from mfjax.layers.dense import Activation
 from mfjax.layers.interactions import (
     Context,
@@ -82,6 +82,10 @@ class ComposedConfig(ModelConfig):
     def unread(self) -> tuple[str, ...]:
         return ("lanes", "reach")
 
+    @property
+    def adapted_paths(self) -> tuple[str, ...]:
+        return ("decoder",)
+
     def build(self, features: FeatureSpec) -> "Composed":
         kind, has_tracks = self.interaction.kind, self.encoder.kind != "none"
         if self.interaction.is_on_grid and not (features.raster and features.neighbours):
@@ -124,10 +128,7 @@ class Composed(nn.Module):
         if config.encoder.properties:
             properties = property_features(inputs.target)[:, None].repeat(features.shape[1], axis=1)
             features = jnp.concatenate([features, properties], axis=-1)
-        decoder = DECODERS[config.decoder.kind](
-            config.decoder, window, config.candidates, config.activation, name="decoder"
-        )
-        forecast = decoder(features)
+        forecast = self._decode(inputs, features)
         if attention is not None:
             each = jnp.broadcast_to(attention, (*forecast.logits.shape, *attention.shape[2:]))
             forecast = forecast._replace(attention=each)
@@ -173,6 +174,14 @@ class Composed(nn.Module):
             interaction = PooledInteraction(config.interaction, config.activation, config.dropout)
         nn.share_scope(self, interaction)  # Stored runs have its weights at the top level.
         return interaction(inputs, encoded, training)
+
+    @nn.nowrap
+    def _decode(self, inputs: Inputs, features: Features) -> Forecast:
+        config, window = self.config, self.features.window
+        decoder = DECODERS[config.decoder.kind](
+            config.decoder, window, config.candidates, config.activation, name="decoder"
+        )
+        return decoder(features)
 
 
 def _likeliest(forecast: Forecast, count: int) -> Forecast:

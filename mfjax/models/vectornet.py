@@ -45,6 +45,10 @@ class VectorNetConfig(ModelConfig):
     def unread(self) -> tuple[str, ...]:
         return ("raster", "reach")
 
+    @property
+    def adapted_paths(self) -> tuple[str, ...]:
+        return ("decoder",)
+
     def build(self, features: FeatureSpec) -> "VectorNet":
         return VectorNet(self, features.window)
 

@@ -23,6 +23,14 @@ def check_data(config: Config, map_layers: Collection[str], place: object) -> No
             )
 
 
+def check_tasks(config: Config, scenes: int, place: object) -> None:
+    if config.meta and config.meta.support == "domain" and scenes < 2:
+        raise InputError(
+            f"{place}: a domain's support and queries come from different scenes, and there is "
+            "one to train on. Prepare more, or choose another meta.support."
+        )
+
+
 def check_forecast(config: Config, forecast: Any) -> None:
     """Takes what the model returns for a batch of one."""
     _check_shapes(config, forecast)
@@ -63,6 +71,20 @@ def check_forecast(config: Config, forecast: Any) -> None:
         (
             config.train.pretrain and not config.model.pretrained,
             "This model has no first stage. Set train.pretrain=0.",
+        ),
+        (
+            config.meta and config.train.pretrain,
+            "Meta-training has no first stage. Set train.pretrain=0, and name a trained run in "
+            "train.init_from.",
+        ),
+        (
+            config.meta and config.train.dtype != "float32",
+            "The inner loop's small updates need float32. Set train.dtype=float32.",
+        ),
+        (
+            config.meta and config.meta.support == "history" and forecast.history_xy_m is None,
+            "meta.support=history needs a decoder that fits the history, as a basis does. Choose "
+            "agent, scene or domain.",
         ),
         (
             loss.winner == "anchor" and forecast.anchors_m is None,

@@ -10,6 +10,7 @@ from input_pipeline.errors import InputError
 from input_pipeline.loader import sample_futures
 from input_pipeline.store.reader import Selection
 from mfjax.config.schema import Config
+from mfjax.meta.head import STEP_SIZES
 from mfjax.models.base import Start, Variables
 from mfjax.training.checkpoints import load_variables
 from mfjax.training.run_folder import Run
@@ -25,7 +26,7 @@ def starting_arrays(
 ) -> Arrays:
     """Returns the variables that do not start at random."""
     wanted = _by_path(shapes)
-    reused = _reusable(wanted, donor) if donor else {}
+    reused = _reusable(wanted, donor, config.model.added_to_base) if donor else {}
     parts, missing = ({path.split("/")[1] for path in x} for x in (wanted, wanted.keys() - reused))
     spec = config.features.spec
     futures = functools.partial(sample_futures, scenes, spec, config.seed, config.data.mirror)
@@ -41,7 +42,7 @@ def with_arrays(fresh: Variables, arrays: Arrays) -> Variables:
     return traverse_util.unflatten_dict(current | placed, sep="/")
 
 
-def _reusable(wanted: dict, donor: Run) -> Arrays:
+def _reusable(wanted: dict, donor: Run, added: tuple[str, ...]) -> Arrays:
     """Takes each of the donor's arrays that has the same name and shape, and reports the rest."""
     stored = _by_path(load_variables(donor.path))
     reused = {
@@ -54,7 +55,13 @@ def _reusable(wanted: dict, donor: Run) -> Arrays:
             f"{donor.path}: none of its weights fit this model. Unset train.init_from."
         )
     logger.info("Starting from %d of %d arrays of %s", len(reused), len(wanted), donor.path)
-    if left := [path for path in wanted if path not in reused]:
+    left = [p for p in wanted if p not in reused and p.split("/")[1] not in (*added, STEP_SIZES)]
+    if left and added:
+        raise InputError(
+            f"{donor.path}: this model builds on it, but {left[0]} no longer fits. Leave the "
+            "base's model and features as they are."
+        )
+    if left:
         logger.warning("These do not fit, and start afresh: %s", ", ".join(left))
     return reused
 

@@ -8,7 +8,7 @@ from input_pipeline import files
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch
 from input_pipeline.progress import progress_bar
-from input_pipeline.store.reader import Selection
+from mfjax.meta.protocol import seeded_few
 from mfjax.metrics.summary import METRICS
 from mfjax.serving.loading import trained_forecaster
 from mfjax.serving.measuring import measure
@@ -20,6 +20,7 @@ from mfjax.training.preemption import StopRequests
 from mfjax.training.profiler import Profiler
 from mfjax.training.program import Program
 from mfjax.training.run_folder import Run
+from mfjax.training.scenes import TrainingScenes
 from mfjax.training.step import TrainState
 
 SELECTION_METRIC = "min_ade_5"  # What the nuScenes challenge ranks by.
@@ -31,7 +32,7 @@ class Loop:
 
     folder: Run
     program: Program
-    tuning: Selection
+    scenes: TrainingScenes
     checkpoints: Checkpoints
     log: MetricsLog | None
     stops: StopRequests
@@ -65,7 +66,7 @@ class Loop:
                     self._check_finite(state)
                 if logging:
                     shown["loss"] = self._log_training(step, meter)
-                if tuning and self.tuning:
+                if tuning and self.scenes.tuning:
                     with meter.paused():
                         shown[SELECTION_METRIC] = self._tune(step, state)
                 if saving:
@@ -87,7 +88,12 @@ class Loop:
 
     def _tune(self, step: int, state: TrainState) -> float:
         forecaster = trained_forecaster(self.folder, self.program.on_host(state.variables))
-        scores = measure(forecaster.for_data(self.tuning.store.benchmark.window), self.tuning)
+        forecaster = forecaster.for_data(self.scenes.tuning.store.benchmark.window)
+        if meta := self.folder.config.meta:
+            is_domain = meta.support == "domain"
+            support = seeded_few(self.scenes.training) if is_domain else None
+            forecaster = forecaster.adapting(meta.steps, scenes=support)
+        scores = measure(forecaster, self.scenes.tuning)
         if self.log:
             self.log.write(step, "tuning", {name: scores[name] for name in METRICS})
         self.checkpoints.offer(step, state.variables, scores[SELECTION_METRIC])

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from input_pipeline.errors import InputError
-from input_pipeline.features.batch import Batch, blank_batch
+from input_pipeline.features.batch import Batch
 from mfjax.config.schema import Config
+from mfjax.meta.learner import MetaLearner
 from mfjax.models.base import Variables
 from mfjax.training import sharding
 from mfjax.training.step import Learner, TrainState
@@ -40,14 +41,15 @@ class Program:
         )
         self._by_example = by_example
 
+        learner_type = MetaLearner if config.meta else Learner
         if self._is_pmap:
             if len({device.process_index for device in devices}) > 1:
                 raise InputError("sharding.mode=pmap runs on one host. For several, choose data.")
-            self.learner = Learner(config, axis_name=_PMAP_AXIS)
+            self.learner = learner_type(config, axis_name=_PMAP_AXIS)
         else:
             # Left to itself, the compiler may move the batch to the parameters instead.
             gather = functools.partial(jax.lax.with_sharding_constraint, shardings=everywhere)
-            self.learner = Learner(config, gather=gather)
+            self.learner = learner_type(config, gather=gather)
 
         shapes = jax.eval_shape(self.learner.initial_state)
         self.state_shardings = jax.tree.map(
@@ -63,7 +65,7 @@ class Program:
         )
         self.batch_shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype, sharding=by_example),
-            blank_batch(config.training_spec),
+            self.learner.blank_batch(),
         )
 
         self._whole = jax.jit(lambda tree: tree, out_shardings=everywhere)

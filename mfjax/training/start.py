@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -12,12 +14,14 @@ import loky
 from input_pipeline import files, loader
 from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Store
+from input_pipeline.tasks import TrainingTasks
 from mfjax.config.presets import Overrides, load_config
 from mfjax.config.schema import Config
 from mfjax.training import hosts, sharding
 from mfjax.training.allocator import keep_freed_memory
+from mfjax.training.base_run import on_base
 from mfjax.training.checkpoints import Checkpoints, latest_step
-from mfjax.training.compatibility import check_data
+from mfjax.training.compatibility import check_data, check_tasks
 from mfjax.training.compilation_cache import use_compilation_cache
 from mfjax.training.first_weights import Arrays, starting_arrays, with_arrays
 from mfjax.training.loop import Loop
@@ -51,6 +55,7 @@ def train(
         overrides: `key=value` strings, or a mapping of dotted keys to values.
         distributed: Whether to find the job's other hosts through Slurm, Cloud TPU or GKE.
     """
+    overrides = overrides if isinstance(overrides, str | Mapping) else list(overrides)
     config = load_config(preset, overrides)
     hosts.join(distributed)
     use_compilation_cache()
@@ -58,11 +63,14 @@ def train(
     with contextlib.ExitStack() as stack:
         with hosts.together():
             store = Store(data)
+            if config.model.added_to_base:
+                config = load_config(on_base(config, files.as_path(out)), overrides)
             features = config.features.resolved(store.benchmark.window)
             config = dataclasses.replace(config, features=features)
             scenes = TrainingScenes.select(store, config.data)
             for source in scenes.sources:
                 check_data(config, source.store.map_layers, source.store.path)
+            check_tasks(config, len(scenes.training), store.path)
             run = Run(files.as_path(out), config, scenes.describe()).as_started()
             program = Program(run.config, jax.devices())
             donor, arrays = None, {}
@@ -90,7 +98,8 @@ def _train(
 ) -> None:
     config, stops = run.config, StopRequests()
     steps = range(checkpoints.step, config.train.steps)
-    batches = loader.TrainingBatches(
+    source = functools.partial(TrainingTasks, tasks=config.meta.tasks) if config.meta else None
+    batches = (source or loader.TrainingBatches)(
         scenes.training,
         config.training_spec,
         config.train.batch_size,
@@ -116,9 +125,7 @@ def _train(
         stream = stack.enter_context(loader.prefetch(batches, steps, _workers(config)))
         state = _starting_state(program, checkpoints, arrays)
         stack.enter_context(checkpoints.writing())
-        reached = Loop(run, program, scenes.tuning, checkpoints, log, stops).run(
-            state, steps, stream
-        )
+        reached = Loop(run, program, scenes, checkpoints, log, stops).run(state, steps, stream)
     if reached < steps.stop:
         _note(f"Stopped and saved at step {reached}. Run the same command to resume.")
         stops.exit()

@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 from input_pipeline.features.batch import Batch, blank_batch
 from mfjax.config.schema import Config
 from mfjax.losses import losses
+from mfjax.meta import paths
 from mfjax.models.base import Variables
 from mfjax.training.compatibility import check_forecast
 from mfjax.training.layer_rules import LayerRules
@@ -60,22 +61,19 @@ class Learner:
         train = self.config.train
         return make_optimizer(self.config.optimizer, train.steps, train.pretrain_steps)
 
+    def blank_batch(self) -> Any:
+        """Returns a batch of one, for the shapes and types of its arrays."""
+        return blank_batch(self.config.training_spec)
+
     def initial_state(self) -> TrainState:
-        inputs = blank_batch(self.config.features.spec).inputs
-        forecast, created = self.model.init_with_output(self._key(0), inputs, training=False)
-        check_forecast(self.config, forecast)
-        variables = dict(created)
-        zero = jnp.zeros((), jnp.int32)
+        variables, zero = self._initial_variables(), jnp.zeros((), jnp.int32)
         return TrainState(zero, variables, self.optimizer.init(variables["params"]), zero)
 
     def step(self, state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
         params = state.variables["params"]
         gradients, metrics, statistics = self.gradients(state, batch)
         updates, optimizer = self.optimizer.update(gradients, state.optimizer, params)
-        # Momentum and decay would move what is frozen.
-        updates |= {
-            name: optax.tree.zeros_like(part) for name, part in self._frozen(updates).items()
-        }
+        updates = self._where_frozen(jnp.zeros_like, updates)  # Momentum and decay would move them.
         variables = {**statistics, "params": optax.apply_updates(params, updates)}
 
         step = state.step + 1
@@ -88,7 +86,7 @@ class Learner:
         """Returns the global batch's gradient and mean losses, and the model's new statistics."""
         statistics = dict(state.variables)
         params = self.gather(statistics.pop("params"))
-        rows = jnp.arange(len(batch.inputs.target.valid))
+        rows = jnp.arange(len(jax.tree.leaves(batch)[0]))
         if self.axis_name:
             rows += len(rows) * jax.lax.axis_index(self.axis_name)
         gradient = functools.partial(jax.grad(self._loss, has_aux=True), params, state.step)
@@ -112,25 +110,32 @@ class Learner:
             gradients, metrics = jax.lax.pmean((gradients, metrics), self.axis_name)
         return gradients, metrics, statistics
 
-    def _frozen(self, params: dict[str, Any]) -> dict[str, Any]:
-        if not self.config.train.pretrain_steps:
-            return {}
-        pretrained = self.config.model.pretrained
-        return {
-            name: x for name, x in params.items() if (name in pretrained) != self.is_pretraining
-        }
+    def _initial_variables(self) -> Variables:
+        inputs = blank_batch(self.config.features.spec).inputs
+        forecast, created = self.model.init_with_output(self._key(0), inputs, training=False)
+        check_forecast(self.config, forecast)
+        return dict(created)
+
+    def _is_frozen(self, path: str) -> bool:
+        is_pretrained = paths.matches(path, self.config.model.pretrained)
+        return bool(self.config.train.pretrain_steps) and is_pretrained != self.is_pretraining
+
+    def _where_frozen(self, function: Callable[[Array], Array], params: Any) -> Any:
+        return jax.tree.map_with_path(
+            lambda path, x: function(x) if self._is_frozen(paths.name_of(path)) else x, params
+        )
 
     def _loss(
         self,
         params: Any,
         step: Array,
         statistics: Variables,
-        batch: Batch,
+        batch: Any,
         rows: Int[Array, "batch"],
     ) -> tuple[Array, tuple[Metrics, Variables]]:
         if batch.future is None:
             raise ValueError("Training needs a batch that was built with its future.")
-        params = params | jax.lax.stop_gradient(self._frozen(params))
+        params = self._where_frozen(jax.lax.stop_gradient, params)
         # Flax draws from `params` for any other stream that a module asks for.
         with nn.intercept_methods(LayerRules(rows, self.axis_name, self.config.train.dtype)):
             forecast, updated = self.model.apply(
@@ -140,14 +145,16 @@ class Learner:
                 rngs=dict.fromkeys(("dropout", "params"), self._key(step + 1)),
                 mutable=list(statistics),
             )
-        # By each example's place, so that the draws do not depend on how the batch is split.
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(self._key(step + 1), rows)
-        draws = jax.vmap(jax.random.uniform)(keys)
+        draws = jax.vmap(jax.random.uniform)(self._keys(step, rows))
         terms = losses(forecast, batch.inputs.target, batch.future, self.config.loss, draws)
         means = jax.tree.map(jnp.mean, terms)
         if self.is_pretraining:
             means["loss"] = means["auxiliary"]
         return means["loss"], (means, dict(updated))
+
+    def _keys(self, step: Array, rows: Int[Array, "batch"]) -> Array:
+        """By each example's place, so that draws do not depend on how the batch is split."""
+        return jax.vmap(jax.random.fold_in, (None, 0))(self._key(step + 1), rows)
 
     def _key(self, step: Array | int) -> Array:
         return jax.random.fold_in(jax.random.key(self.config.seed), step)

@@ -18,6 +18,7 @@ from tests.models import assert_finite, awkward_batch, first_state, hostile, lea
 _QUICK = ("stse", "class-aware", "autoencoder-mlp")
 _NEED_LANES = ("autoencoder-mlp", "vectornet")
 _STEPS = 800
+_PLAIN = "meta=null"  # The model of maml is tested here, and its tasks elsewhere.
 presets = pytest.mark.parametrize(
     "preset",
     [
@@ -41,7 +42,7 @@ def small(preset):
     """One compiled step for each preset, which every test gives four examples."""
     has_dropout = hasattr(mfjax.load_config(preset).model, "dropout")
     no_dropout = ["model.dropout=0"] if has_dropout else []
-    learner = learner_for(preset, "size=small", f"train.steps={_STEPS}", *no_dropout)
+    learner = learner_for(preset, "size=small", f"train.steps={_STEPS}", _PLAIN, *no_dropout)
     futures_m = batch_of(simulate(0, 2), learner.config.features.spec).future.xy_m
     return learner, first_state(learner, futures_m), jax.jit(learner.step)
 
@@ -89,7 +90,7 @@ def test_masked_values_and_extra_masked_neighbours_change_nothing(preset):
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", preset_names())
 def test_it_takes_a_step_at_paper_size(preset):
-    learner = learner_for(preset)
+    learner = learner_for(preset, _PLAIN)
     batch = jax.tree.map(lambda x: x[:2], awkward_batch(learner.config.training_spec))
     state, metrics = jax.jit(learner.step)(jax.jit(learner.initial_state)(), batch)
     assert metrics["gradient_norm"] > 0

@@ -1,0 +1,20 @@
+# Dsouza (2021), Algorithm 1 and Experiment 6. See docs/meta-learning.md for our departures.
+#   mfjax train maml size=small train.init_from=BASE --data DATA --out RUN
+# The model, its features and its loss are those of BASE. `plan`, which has none, takes stse's.
+
+extends: stse
+model: {name: maml}
+meta: {support: history, steps: 5, step_size: 0.3, learn_step_sizes: true}
+optimizer: {schedule: cosine, learning_rate: 1.0e-3, floor: 0, weight_decay: 0, clip_norm: 5}
+train: {steps: 5000, batch_size: 32, evaluate_every: 1000}  # A batch is this many tasks.
+
+small:
+  optimizer: {learning_rate: 3.0e-3, weight_decay: 0}
+  train: {steps: 300, batch_size: 32, evaluate_every: 150}
+
+variants:
+  thesis: {meta.every_step: false, meta.learn_step_sizes: false}
+  first-order: {meta.first_order: true}
+  agent: {meta.support: agent}
+  scene: {meta.support: scene}
+  domain: {meta.support: domain, train.batch_size: 8}

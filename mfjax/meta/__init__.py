@@ -1,0 +1,1 @@
+"""Meta-learning, and adaptation at test time. `core` knows nothing of forecasting."""

@@ -1,0 +1,177 @@
+"""`Adapter`: adapts a head to each target and forecasts it, remembering what it may reuse."""
+
+import collections
+import functools
+import itertools
+import weakref
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from input_pipeline.features.batch import Batch, Example, build_batch
+from input_pipeline.scene import IS_MOTORISED, Scene
+from input_pipeline.tasks import earlier_examples, elapsed_futures
+from mfjax.config.schema import Config
+from mfjax.forecast import Forecast
+from mfjax.meta.head import Encoded, Head
+from mfjax.meta.paths import ByPath
+from mfjax.mode_order import order_modes
+from mfjax.models.base import Variables
+
+_MAX_ROWS, _MAX_ADAPTED_AT_ONCE = 32, 2**24
+_MAX_ENCODINGS, _MAX_ENCODED_BYTES = 8192, 2**27
+
+
+class Adapter:
+    """Takes the settings from `config.meta`.
+
+    Attributes:
+        rows: The most targets that `forecast` takes at once.
+    """
+
+    def __init__(self, config: Config, variables: Variables, online: bool, is_live: bool = False):
+        """With `is_live`, all scenes are views of one recording, in which a track id lasts."""
+        assert config.meta is not None
+        self._config, self._tasks, self._online = config, config.meta, online
+        self._variables = jax.device_put(variables, jax.local_devices()[0])
+        self._start = jax.device_get(Head.adapted_of(config, variables))
+        numbers = sum(array.size for array in self._start.values())
+        self.rows = min(max(_MAX_ADAPTED_AT_ONCE // numbers, 1), _MAX_ROWS)
+        self._encodings = _Encodings(self._encode, least=self.rows * (1 + self._tasks.size))
+        self._carried: dict[Hashable, tuple[float, ByPath]] = {}
+        self._is_live, self._serials = is_live, itertools.count()
+        self._recordings: weakref.WeakKeyDictionary[Scene, int] = weakref.WeakKeyDictionary()
+
+    def forecast(self, queries: Sequence[Example]) -> Forecast:
+        """Returns `rows` forecasts, of which those past the queries are padding.
+
+        Online, each query starts from the weights that its agent or scene last ended with. Give
+        the queries of one present at a time, in order.
+        """
+        padded = [*queries, *[queries[0]] * (self.rows - len(queries))]
+        supports, encoded = self._encoded_tasks(queries)
+        starts = jax.tree.map(lambda *rows: np.stack(rows), *map(self._start_for, padded))
+        adapted, forecast = _adapt_each(self._config, self._variables, starts, supports, encoded)
+        if self._online:
+            self._carry(queries, jax.device_get(adapted))
+        return forecast
+
+    def _encoded_tasks(self, queries: Sequence[Example]) -> tuple[Encoded, Encoded]:
+        spec, size = self._config.features.spec, self._tasks.size
+        if self._tasks.support == "history":
+            encoded = jax.tree.map(lambda x: x[:, None], self._encode(queries))
+            return encoded, encoded
+        earlier = [earlier_examples(query, self._tasks, spec.window) for query in queries]
+        pairs = list(zip(queries, earlier, strict=True))
+        futures = [elapsed_futures(support, query.frame, spec, size) for query, support in pairs]
+        # The query stands in for missing examples, which have no future and so no weight.
+        tasks = [[query, *support, *[query] * (size - len(support))] for query, support in pairs]
+        padding = self.rows - len(queries)
+        future = jax.tree.map(lambda *rows: np.stack(rows), *futures, *futures[:1] * padding)
+        examples = [example for task in tasks + tasks[:1] * padding for example in task]
+        flat = self._encodings.of(examples, [self._moment(example) for example in examples])
+        encoded = jax.tree.map(lambda x: x.reshape(self.rows, 1 + size, *x.shape[1:]), flat)
+        supports = jax.tree.map(lambda x: x[:, 1:], encoded)._replace(future=future)
+        return supports, jax.tree.map(lambda x: x[:, :1], encoded)
+
+    def _encode(self, examples: Sequence[Example]) -> Encoded:
+        return encode_padded(self._config, self._variables, examples, self.rows)
+
+    def _track(self, example: Example) -> Hashable:
+        scene = example.scene
+        if not self._is_live and scene not in self._recordings:
+            self._recordings[scene] = next(self._serials)
+        return self._recordings.get(scene), scene.tracks.ids[example.agent]
+
+    def _moment(self, example: Example) -> Hashable:
+        return self._track(example), round(_time_s(example), 4)
+
+    def _learner(self, query: Example) -> Hashable:
+        """Whose weights a query takes up and hands on."""
+        if self._tasks.support == "scene":
+            return bool(IS_MOTORISED[query.scene.tracks.classes[query.agent]])
+        return self._track(query)
+
+    def _start_for(self, query: Example) -> ByPath:
+        seen_s, params = self._carried.get(self._learner(query), (np.inf, self._start))
+        # Scenes may overlap in time, and weights that saw a later moment must not come back.
+        return params if seen_s <= _time_s(query) else self._start
+
+    def _carry(self, queries: Sequence[Example], adapted: ByPath) -> None:
+        now_s, window = _time_s(queries[0]), self._config.features.spec.window
+        if self._tasks.support != "scene":  # An agent that has left is forgotten.
+            self._carried = {
+                learner: (seen_s, params)
+                for learner, (seen_s, params) in self._carried.items()
+                if 0 <= now_s - seen_s <= window.future_s
+            }
+        for row, query in enumerate(queries):
+            self._carried[self._learner(query)] = now_s, {k: x[row] for k, x in adapted.items()}
+
+
+class _Encodings:
+    """The latest encodings, since each query is later the support of several others."""
+
+    def __init__(self, encode: Any, least: int):
+        self._encode, self._least = encode, least
+        self._slots: collections.OrderedDict[Hashable, int] = collections.OrderedDict()
+        self._table: Encoded | None = None
+
+    def of(self, examples: Sequence[Example], keys: Sequence[Hashable]) -> Encoded:
+        missing = {}
+        for key, example in zip(keys, examples, strict=True):
+            if key in self._slots:
+                self._slots.move_to_end(key)
+            else:
+                missing[key] = example
+        if missing:
+            self._store(list(missing), self._encode(list(missing.values())))
+        slots = [self._slots[key] for key in keys]
+        return jax.tree.map(lambda column: column[slots], self._table)
+
+    def _store(self, keys: Sequence[Hashable], encoded: Encoded) -> None:
+        if self._table is None:
+            fitting = _MAX_ENCODED_BYTES // sum(x[0].nbytes for x in jax.tree.leaves(encoded))
+            count = max(min(fitting, _MAX_ENCODINGS), self._least)
+            self._table = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), encoded)
+        for key in keys:
+            is_full = len(self._slots) == len(self._table.history.valid)
+            self._slots[key] = self._slots.popitem(last=False)[1] if is_full else len(self._slots)
+        slots = [self._slots[key] for key in keys]
+        for column, rows in zip(*map(jax.tree.leaves, (self._table, encoded)), strict=True):
+            column[slots] = rows[: len(slots)]
+
+
+def encode_padded(
+    config: Config, variables: Variables, examples: Sequence[Example], rows: int
+) -> Encoded:
+    """Encodes `rows` examples at a time, so that it compiles once. Padding follows the last."""
+    parts = []
+    for start in range(0, len(examples), rows):
+        batch = build_batch(examples[start : start + rows], config.features.spec)
+        filled = np.arange(rows) % len(batch.inputs.target.valid)
+        parts.append(_encode(config, variables, jax.tree.map(lambda x: x[filled], batch)))  # noqa: B023
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _encode(config: Config, variables: Variables, batch: Batch) -> Encoded:
+    return Head(config, variables).encode(batch)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _adapt_each(
+    config: Config, variables: Variables, starts: ByPath, supports: Encoded, queries: Encoded
+) -> tuple[ByPath, Forecast]:
+    head = Head(config, variables)
+    adapted = jax.vmap(head.adapt)(starts, supports)
+    forecast = jax.tree.map(lambda x: x[:, 0], jax.vmap(head.forecast)(adapted, queries))
+    if forecast.order is None:
+        forecast = forecast._replace(order=order_modes(forecast, config.model.order))
+    return adapted, forecast
+
+
+def _time_s(example: Example) -> float:
+    return float(example.scene.time_s[example.frame])
