@@ -10,11 +10,11 @@ train: {steps: 5000, batch_size: 32, evaluate_every: 1000}  # A batch is this ma
 
 small:
   optimizer: {learning_rate: 3.0e-3, weight_decay: 0}
-  train: {steps: 300, batch_size: 32, evaluate_every: 150}
+  train: {steps: 200, batch_size: 32, evaluate_every: 100}
 
 variants:
   thesis: {meta.every_step: false, meta.learn_step_sizes: false}
   first-order: {meta.first_order: true}
   agent: {meta.support: agent}
   scene: {meta.support: scene}
-  domain: {meta.support: domain, train.batch_size: 8}
+  domain: {meta.support: domain, meta.shift: 0.1, train.batch_size: 8}

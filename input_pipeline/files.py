@@ -1,6 +1,5 @@
 """Reading text as people save it, and writing so that an interruption loses nothing."""
 
-import codecs
 import contextlib
 import fcntl
 import json
@@ -15,6 +14,7 @@ from typing import IO, Any, cast
 
 import orjson
 
+from input_pipeline.decoding import text_blocks
 from input_pipeline.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -23,14 +23,6 @@ StrPath = str | os.PathLike[str]
 MAX_TEXT_BYTES = 2 * 2**30
 
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://|gs:/", re.IGNORECASE)  # pathlib makes gs:/ of gs://.
-_ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b")  # Zip, which .xlsx is too, and gzip.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 
 
 def as_path(path: StrPath) -> Path:
@@ -85,29 +77,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: no such file. Check the path.")
     if size_bytes(path) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: text files over {MAX_TEXT_BYTES >> 30} GiB are not read.")
-    raw = path.read_bytes()
-    if raw.startswith(_ARCHIVE_MARKS):
-        raise InputError(f"{path}: this is an archive or a workbook. Unpack it, or save it as CSV.")
-    encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8" or b"\0" in raw:
-            raise InputError(f"{path}: this is not readable text. Save it as UTF-8.") from None
-        logger.warning("%s is not UTF-8: reading it as Windows-1252.", path)
-        text = raw.decode("cp1252", errors="replace")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text.rstrip("\x1a")  # The end-of-file mark that old Windows tools append.
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if raw.startswith(mark):
-            return encoding
-    if len(raw) >= 2 and raw[:2].count(0) == 1:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8"
+    return "".join(text_blocks(path))
 
 
 def read_json(path: Path, remedy: str) -> Any:

@@ -138,7 +138,7 @@ def predict(
 def trial_of(
     model: StrPath | Forecaster, store: Store, split: str, where: Where, options: Adaptation
 ) -> Trial:
-    """Returns a model fitted to the data's rate and adapted, and the scenes that it may forecast."""
+    """Returns a model, adapted and at the data's rate, and the scenes that it may forecast."""
     scenes = store.select(split, where)
     forecaster = (ready := trial(_for_store(model, store), scenes, where, options)).forecaster
     if not _is_comparable(forecaster, store):

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import re
 import types
 import typing
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,7 @@ from input_pipeline.errors import InputError, unknown_name
 
 Settings = TypeVar("Settings")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
+_DECIMAL_COMMA = re.compile(r"-?(0,\d+|\d+,(\d\d?|\d{4,}))")  # 1,000 could be either.
 _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 
 
@@ -136,6 +138,8 @@ def _scalar(hint: type, value: Any) -> Any:
         return _TRUTHS[text.lower()]
     if hint is int and text.isdigit():
         return int(text)
+    if hint is float and _DECIMAL_COMMA.fullmatch(text):
+        text = text.replace(",", ".")
     number = float(text)
     if not math.isfinite(number) or (hint is int and number % 1):
         raise ValueError

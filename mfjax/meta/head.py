@@ -104,14 +104,17 @@ class Head:
             return losses(forecast, support.history, unknown, history_alone)["history"].mean()
         assert support.future is not None
         path_alone = LossConfig(
-            error=own.error,
-            winner="anchor" if own.winner == "anchor" else "nearest",
-            classification=own.classification,
-            history=0,
-            auxiliary=0,
+            error=own.error, winner="anchor" if own.winner == "anchor" else "nearest"
         )
-        terms = losses(forecast, support.history, support.future, path_alone)
-        return (terms["loss"] * support.future.valid.mean(axis=-1)).mean()
+        # The classifier's label stays the mode that won at the start. If it changed with the
+        # paths the loss would jump, and the guard would take good updates for bad ones.
+        start = jax.lax.stop_gradient(self.forecast(self.params, support))
+        moved, chosen = (
+            losses(x, support.history, support.future, path_alone)
+            for x in (forecast, start._replace(logits=forecast.logits))
+        )
+        each = moved["regression"] + own.classification * chosen["classification"]
+        return (each * support.future.valid.mean(axis=-1)).mean()
 
     def _query_loss(self, params: ByPath, task: tuple[Encoded, Array]) -> Float[Array, ""]:
         queries, key = task
