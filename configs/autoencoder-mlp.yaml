@@ -19,11 +19,11 @@ train: {steps: 60000, pretrain: 0.25, batch_size: 128, evaluate_every: 5000}  # 
 
 small:
   model:
-    autoencoder: {channels: [16, 32, 48, 64], strides: [2, 2, 2, 2]}
-  data: {holdout: 0.05}
+    autoencoder: {channels: [12, 24, 32], strides: [2, 2, 2]}
+  data: {holdout: 0.05, mirror: true}
   loss: {regression: 1}
-  optimizer: {schedule: cosine, learning_rate: 2.0e-3, weight_decay: 0.01, clip_norm: 5}
-  train: {steps: 12000, pretrain: 0.5, batch_size: 32, evaluate_every: 12000, checkpoint_every: 2000}
+  optimizer: {schedule: cosine, learning_rate: 3.0e-3, beta2: 0.99, weight_decay: 0.01, clip_norm: 5}
+  train: {steps: 24000, pretrain: 0.75, batch_size: 32, evaluate_every: 24000, checkpoint_every: 2000}
 
 variants:  # Table 5.1.
   convolutional:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Literal
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -40,7 +41,7 @@ class Autoencoder(nn.Module):
 
     @nn.compact
     def __call__(self, image: Image) -> tuple[Code, Image]:
-        """Returns the code, and the image as it can be rebuilt from that."""
+        """Returns the code, and the image, from 0 to 1, as it can be rebuilt from that."""
         config, latent = self.config, self.config.latent
         is_linear = config.kind == "linear"
         layers = [] if is_linear else list(zip(config.channels, config.strides, strict=True))
@@ -60,7 +61,9 @@ class Autoencoder(nn.Module):
             _, rows, columns, channels = shapes[number - 1]
             finer = nn.Conv(stride**2 * channels, (3, 3), name=f"up{number}")(nn.gelu(grid))
             grid = _spread_channels(finer, stride)[:, :rows, :columns]
-        return code, (grid[..., 0].astype(jnp.float32) + 1) / 2
+        rebuilt = (grid[..., 0].astype(jnp.float32) + 1) / 2
+        # The gradient passes the clip, so that a cell at the wrong end can still come back.
+        return code, rebuilt + jax.lax.stop_gradient(rebuilt.clip(0, 1) - rebuilt)
 
 
 def _dense_layers(name: str, values: Array, widths: tuple[int, ...]) -> Array:
