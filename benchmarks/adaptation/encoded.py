@@ -54,10 +54,8 @@ class Material(NamedTuple):
 
 
 def material(base: Path, source: mfjax.Store, support: str, target: Target, seeds: int) -> Material:
-    overrides = ["size=small", f"train.init_from={base}"]
-    overrides += [] if support == "history" else [f"variant={support}"]
-    config = on_base(mfjax.load_config("maml", overrides), base)
-    starts = [_start(config, base, seed) for seed in range(seeds)]
+    config = maml_config(base, support)
+    starts = [first_weights(config, base, seed) for seed in range(seeds)]
     encode = functools.partial(_encoded, config, starts[0])
     window = target.labelled.store.benchmark.window
     stride = window.rate_hz / config.features.spec.window.rate_hz
@@ -82,7 +80,13 @@ def material(base: Path, source: mfjax.Store, support: str, target: Target, seed
     return Material(config, starts, tasks, labelled, scored(target.tuning), scored(target.reported))
 
 
-def _start(config: mfjax.Config, base: Path, seed: int) -> Variables:
+def maml_config(base: Path, support: str) -> mfjax.Config:
+    overrides = ["size=small", f"train.init_from={base}"]
+    overrides += [] if support == "history" else [f"variant={support}"]
+    return on_base(mfjax.load_config("maml", overrides), base)
+
+
+def first_weights(config: mfjax.Config, base: Path, seed: int) -> Variables:
     program = Program(dataclasses.replace(config, seed=seed), jax.devices()[:1])
     fresh = jax.device_get(program.initial_state().variables)
     return paths.replaced(fresh, paths.select(load_variables(base), ["*"]))

@@ -66,10 +66,9 @@ def record_features() -> Any:
 
 
 def encode_scene(scene: Scene, shared_map: str) -> Record:
-    names = {"track_ids": scene.tracks.ids, "frame_ids": scene.frame_ids, "tags": dict(scene.tags)}
-    if (
-        scene.frame_numbers
-    ):  # Left out otherwise, so that no other data's fingerprint depends on it.
+    names: dict[str, Any] = {"track_ids": scene.tracks.ids, "frame_ids": scene.frame_ids}
+    names["tags"] = dict(scene.tags)
+    if scene.frame_numbers:  # Left out otherwise, so that other data's fingerprints stay the same.
         names["frame_numbers"] = scene.frame_numbers
     return {
         "id": scene.id,

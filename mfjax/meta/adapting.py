@@ -1,5 +1,6 @@
 """Forecasters that adapt at test time. `Forecaster.adapting` leads here."""
 
+import collections
 import dataclasses
 import functools
 import itertools
@@ -56,17 +57,21 @@ class AdaptingForecaster(Forecaster):
 
     def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[Forecast]:
         adapter = self.live or Adapter(*self.adapted, self.online)
-        if not self.online:
+        if self.online:
+            for _, of_scene in itertools.groupby(examples, lambda example: example.scene):
+                yield from self._in_time_order(adapter, list(of_scene))
+        else:
             yield from self._through(adapter, examples)
-            return
-        for _, of_scene in itertools.groupby(examples, lambda example: example.scene):
-            queries, forecasts = list(of_scene), {}
-            by_time = sorted(range(len(queries)), key=lambda row: queries[row].frame)
-            for _, group in itertools.groupby(by_time, lambda row: queries[row].frame):  # noqa: B023
-                rows = list(group)
-                present = self._through(adapter, (queries[row] for row in rows))
-                forecasts.update(zip(rows, present, strict=True))
-            yield from (forecasts[row] for row in range(len(queries)))
+
+    def _in_time_order(self, adapter: Adapter, queries: list[Example]) -> list[Forecast]:
+        rows_at = collections.defaultdict(list)
+        for row, query in enumerate(queries):
+            rows_at[query.frame].append(row)
+        forecasts: dict[int, Forecast] = {}
+        for _, rows in sorted(rows_at.items()):
+            present = self._through(adapter, (queries[row] for row in rows))
+            forecasts.update(zip(rows, present, strict=True))
+        return [forecasts[row] for row in range(len(queries))]
 
     def _through(self, adapter: Adapter, queries: Iterator[Example]) -> Iterator[Forecast]:
         while chunk := list(itertools.islice(queries, adapter.rows)):

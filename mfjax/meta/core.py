@@ -1,7 +1,6 @@
 """MAML (Finn et al., 2017) as pure functions, for any pytree of parameters and any loss."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -159,4 +158,5 @@ def _of_adapted(loss: Loss, params: Any, data: Any, loop: InnerLoop) -> Callable
         paths.select(params, loop.adapts),
         data,
     )
-    return functools.partial(decode, encoding=encode(data))
+    encoding = encode(data)
+    return lambda adapted: decode(adapted, encoding)

@@ -46,6 +46,7 @@ class MetaLearner(Learner):
     ) -> tuple[Array, tuple[Metrics, Variables]]:
         variables = {**statistics, "params": self._where_frozen(jax.lax.stop_gradient, params)}
         head = Head(self.config, variables)
-        supports, queries = (x and jax.vmap(head.encode)(x) for x in batch)
+        encode = jax.vmap(head.encode)
+        supports, queries = encode(batch.support) if batch.support else None, encode(batch.query)
         loss = head.meta_loss(supports, queries, self._keys(step, rows)).mean()
         return loss, ({"loss": loss}, statistics)

@@ -62,7 +62,8 @@ class Trial(NamedTuple):
 
 def trial(model: Forecaster, scenes: Selection, where: Where, options: Adaptation) -> Trial:
     """Scenes that a domain takes for its support are no longer among those returned."""
-    support, adaptation = None, {}
+    support = None
+    adaptation: dict[str, Any] = {}
     if options.adapt_steps:
         kind = options.kind(model)
         adaptation = {"steps": options.adapt_steps, "support": kind, "online": options.online}

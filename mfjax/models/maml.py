@@ -95,7 +95,7 @@ class Residual(nn.Module):
         output = layer(read)
 
         weights = output[..., 1:].reshape(batch, modes, -1, 2)
-        added = Curve(weighted_sum(_bends(self.basis), weights), base.curve.centre)
+        added = Curve(weighted_sum(bends(self.basis), weights), base.curve.centre)
         return base._replace(
             xy_m=base.xy_m + self.basis.positions(added, window.future_times_s),
             history_xy_m=base.history_xy_m + self.basis.positions(added, window.history_times_s),
@@ -104,7 +104,7 @@ class Residual(nn.Module):
         )
 
 
-def _bends(basis: Basis) -> Inexact[np.ndarray, "terms bends"]:
+def bends(basis: Basis) -> Inexact[np.ndarray, "terms bends"]:
     """Returns the coefficients of t^2, t and t^3, made orthogonal over the future."""
     window = basis.window
     times_s = np.linspace(-window.history_s, window.future_s, 64)

@@ -252,7 +252,7 @@ class Forecaster:
         if not len(scene.targets):
             raise InputError(f"Scene {scene.id} has no targets. List whom to forecast.")
         stride = self.scene_rate_hz / self.features.window.rate_hz
-        return [Example(scene, *target, stride=stride) for target in scene.targets.tolist()]
+        return [Example(scene, a, frame, stride=stride) for a, frame in scene.targets.tolist()]
 
     def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[Forecast]:
         running: Iterable[Forecast] = ()

@@ -27,8 +27,9 @@ def on_base(config: Config, out: Path) -> Config:
             f"meta-train {base.model.name} itself by giving its preset a meta.support."
         )
     inherited = {f.name: getattr(base.model, f.name) for f in dataclasses.fields(base.model)}
+    inherited["name"] = name
     try:
-        model = dataclasses.replace(config.model, **inherited | {"name": name})
+        model = dataclasses.replace(config.model, **inherited)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     # Frozen weights know only the views that they were trained on.

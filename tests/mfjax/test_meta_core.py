@@ -1,4 +1,7 @@
 import dataclasses
+import re
+import runpy
+from pathlib import Path
 
 import flax.linen as nn
 import hypothesis
@@ -140,3 +143,10 @@ def test_a_path_that_matches_nothing_is_refused(net):
     loss, params, tasks = net
     with pytest.raises(mfjax.InputError, match=r"matches 'haed'.* head"):
         mfjax.adapt(loss, params, tasks[0], InnerLoop(adapts=("encoder", "haed")))
+
+
+def test_the_example_learns_to_learn(capsys):
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/meta_sines.py"))
+    before, after, plain, adapted = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
+    assert after < before / 3
+    assert adapted < plain / 3
