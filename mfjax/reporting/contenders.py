@@ -11,9 +11,9 @@ import jax
 from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Selection, Store, Where
-from mfjax.evaluation import trial_of
 from mfjax.meta.protocol import Adaptation
 from mfjax.serving.forecaster import Forecaster
+from mfjax.serving.readying import trial_of
 
 Model = StrPath | Forecaster
 Models = Model | Sequence[Model] | Mapping[str, Model]

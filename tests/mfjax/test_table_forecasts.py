@@ -128,3 +128,13 @@ def test_one_forecast_never_serves_two_ids_of_one_value(tmp_path):
     kept = b"".join(line for line in lines.splitlines(keepends=True) if b",007," not in line)
     with pytest.raises(InputError, match="track 7 may be either track 007"):
         mfjax.score(saved(tmp_path, kept, "cut.csv"), data=store.path, split="train")
+
+
+def test_a_commonroad_file_is_forecast_as_when_it_is_prepared(commonroad_root, tmp_path):
+    scenario = min((commonroad_root / "formats").glob("*.xml"), key=lambda p: p.stat().st_size)
+    (source := tmp_path / "source").mkdir()
+    (source / scenario.name).symlink_to(scenario)
+    store = mfjax.prepare("commonroad", source, out=tmp_path / "data", workers=1)
+    direct = mfjax.predict("lane-following", scenario, out=tmp_path / "direct.csv")
+    prepared = mfjax.predict("lane-following", store.path, out=tmp_path / "prepared.csv")
+    assert direct.read_text() == prepared.read_text()
