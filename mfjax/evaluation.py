@@ -12,6 +12,7 @@ from input_pipeline.road_map import RoadMap
 from input_pipeline.store.reader import Store, Where
 from input_pipeline.tasks import Support
 from mfjax.meta.protocol import Adaptation
+from mfjax.mode_order import ModeOrder
 from mfjax.scoring import describe_targets
 from mfjax.serving.forecast_files import write_forecasts
 from mfjax.serving.forecaster import Forecaster
@@ -29,6 +30,9 @@ def evaluate(
     split: str,
     where: Where = None,
     distributed: bool = False,
+    order: ModeOrder | None = None,
+    kept_modes: int | None = None,
+    blend_modes: bool | None = None,
     adapt_steps: int = 0,
     support: Support | None = None,
     online: bool = False,
@@ -42,6 +46,10 @@ def evaluate(
         model: A run folder, an export, a model's name, or what `load` returned.
         where: `TAG=PATTERN` conditions that select the scenes to score.
         distributed: Whether to find the job's other hosts, as `train` does.
+        order: That of the modes: `probability`, `expected_error` or `coverage`.
+        kept_modes: How many modes are offered.
+        blend_modes: Whether they may be means of the model's own. All three are by default as in
+            the model's config.
         adapt_steps: How many gradient steps the model takes on a support set before it forecasts.
         support: `history`, `agent`, `scene` or `domain`; by default as it was meta-trained.
         online: Whether to replay the scenes in time order, and carry adapted weights along.
@@ -53,6 +61,7 @@ def evaluate(
     options = Adaptation(adapt_steps, support, online, step_size, support_split, support_scenes)
     store = Store(data)
     forecaster, scenes, adaptation = trial_of(model, store, split, where, options)
+    forecaster = forecaster.choosing(order, kept_modes, blend_modes)
     if seen := sum(digest in forecaster.trained_on for digest in scenes.targets_digests):
         logger.warning(
             f"{forecaster.name} was trained on {seen} of these {len(scenes)} scenes, so these "
@@ -82,6 +91,9 @@ def predict(
     map: StrPath | RoadMap | None = None,
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
+    order: ModeOrder | None = None,
+    kept_modes: int | None = None,
+    blend_modes: bool | None = None,
     adapt_steps: int = 0,
     support: Support | None = None,
     online: bool = False,
@@ -91,7 +103,7 @@ def predict(
 ) -> Path:
     """Writes a model's forecasts for every target of a split, or of a table. Returns `out`.
 
-    The arguments from `adapt_steps` on are those of `evaluate`.
+    The arguments from `order` on are those of `evaluate`.
 
     Args:
         data: A prepared folder, a CSV or Parquet file of tracks, or a CommonRoad XML file.
@@ -105,13 +117,19 @@ def predict(
     """
     options = Adaptation(adapt_steps, support, online, step_size, support_split, support_scenes)
     of_table: dict[str, Any] = {"at": at, "map": map, "columns": columns, "units": units}
+
+    def finished(forecaster: Forecaster) -> Forecaster:
+        forecaster = forecaster.choosing(order, kept_modes, blend_modes)
+        future_s = forecaster.output_window.future_s
+        return forecaster if rate_hz is None else forecaster.at_rate(rate_hz, future_s)
+
     if (path := as_path(data)).is_file():
         _refuse_given(data, "a single file", {"split": split, "where": where})
         _refuse_given(data, "a CommonRoad scenario", of_table if is_commonroad(path) else {})
         if files.absolute(as_path(out)) == files.absolute(path):
             raise InputError(f"{out}: this is the input. Give --out another file.")
         forecaster, tracks = on_file(model, path, of_table, options)
-        forecasts = _at_rate(forecaster, rate_hz).forecast_scenes(tracks)
+        forecasts = finished(forecaster).forecast_scenes(tracks)
     else:
         if not path.exists():
             raise InputError(
@@ -126,15 +144,9 @@ def predict(
         forecaster, scenes, _ = trial_of(model, store, split or store.splits[0], where, options)
         if rate_hz is None and isinstance(model, Forecaster) and model.output:
             rate_hz = model.output.rate_hz
-        forecasts = forecast_all(_at_rate(forecaster, rate_hz), scenes)
+        forecasts = forecast_all(finished(forecaster), scenes)
     write_forecasts(forecasts, as_path(out), format)
     return as_path(out)
-
-
-def _at_rate(forecaster: Forecaster, rate_hz: float | None) -> Forecaster:
-    if rate_hz is None:
-        return forecaster
-    return forecaster.at_rate(rate_hz, forecaster.output_window.future_s)
 
 
 def _refuse_given(data: StrPath, kind: str, options: Mapping[str, Any]) -> None:

@@ -12,7 +12,7 @@ import mfjax
 from benchmarks.adaptation.encoded import HEAD, MOST_SUPPORT, Material, Scored
 from mfjax.meta import paths
 from mfjax.meta.head import STEP_SIZE_GAIN, STEP_SIZES, Encoded, Head
-from mfjax.mode_order import order_modes
+from mfjax.mode_order import choose_modes
 from mfjax.models.base import Variables
 from mfjax.training.optimizer import make_optimizer
 
@@ -102,9 +102,9 @@ def _min_ade(config, times_s, variables, examples: Encoded, truth) -> jax.Array:
         forecast = jax.vmap(after_its_history)(examples)
     else:
         forecast = head.forecast(head.params, examples)
+    forecast = choose_modes(forecast, config.model.choice)
     xy_m = config.model.positions_at(forecast, config.features.spec.window, np.array(times_s))
     valid = truth.valid[:, None]
     off_m = jnp.where(valid, jnp.linalg.norm(xy_m - truth.xy_m[:, None], axis=-1), 0)
     ade_m = off_m.sum(axis=-1) / jnp.maximum(valid.sum(axis=-1), 1)
-    preferred = order_modes(forecast, config.model.order)[:, :_MODES]
-    return jnp.take_along_axis(ade_m, preferred, axis=1).min(axis=1)
+    return jnp.take_along_axis(ade_m, forecast.order[:, :_MODES], axis=1).min(axis=1)

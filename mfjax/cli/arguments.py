@@ -98,6 +98,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     parser.add_argument("--data", metavar="DATA", required=True, help=_DATA_HELP)
     _scenes(parser)
+    _modes(parser)
     _adaptation(parser)
     _distributed(parser)
     _json(parser)
@@ -119,6 +120,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     _table(parser, "a table of tracks").add_argument(
         "--at", metavar="TIME", help="the present, in the table's own times (default: its last)"
     )
+    _modes(parser)
     _adaptation(parser)
 
 
@@ -191,6 +193,21 @@ class _Pairs(argparse.Action):
         if not equals or key.strip() in pairs:
             parser.error(f"write {flag} {self.metavar}, once for each column, not {text!r}")
         pairs[key.strip()] = value
+
+
+def _modes(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("modes (default: as in the model's config)")
+    group.add_argument(
+        "--order",
+        choices=("probability", "expected_error", "coverage"),
+        help="which modes come first",
+    )
+    group.add_argument("--kept-modes", type=int, metavar="N", help="how many are offered")
+    group.add_argument(
+        "--blend-modes",
+        action=argparse.BooleanOptionalAction,
+        help="move each to a weighted mean of the model's modes near it",
+    )
 
 
 def _adapt_steps(parser: argparse.ArgumentParser) -> Any:

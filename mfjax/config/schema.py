@@ -214,6 +214,7 @@ class Config:
             raise InputError(f"seed must be from 0 to {2**32 - 1}, not {self.seed}.")
         if self.benchmark not in BENCHMARKS:
             raise unknown_name("benchmark", self.benchmark, BENCHMARKS)
+        self.model.choice  # noqa: B018 - Making it checks it.
 
     @property
     def training_spec(self) -> FeatureSpec:

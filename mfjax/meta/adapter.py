@@ -17,7 +17,7 @@ from mfjax.config.schema import Config
 from mfjax.forecast import Forecast
 from mfjax.meta.head import Encoded, Head
 from mfjax.meta.paths import ByPath
-from mfjax.mode_order import order_modes
+from mfjax.mode_order import choose_modes
 from mfjax.models.base import Variables
 
 _MAX_ROWS, _MAX_ADAPTED_AT_ONCE = 32, 2**24
@@ -168,9 +168,7 @@ def _adapt_each(
     head = Head(config, variables)
     adapted = jax.vmap(head.adapt)(starts, supports)
     forecast = jax.tree.map(lambda x: x[:, 0], jax.vmap(head.forecast)(adapted, queries))
-    if forecast.order is None:
-        forecast = forecast._replace(order=order_modes(forecast, config.model.order))
-    return adapted, forecast
+    return adapted, choose_modes(forecast, config.model.choice)
 
 
 def _time_s(example: Example) -> float:

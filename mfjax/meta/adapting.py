@@ -23,7 +23,7 @@ from mfjax.meta.head import STEP_SIZES, Encoded, Head
 from mfjax.meta.paths import ByPath
 from mfjax.models.base import Variables
 from mfjax.serving.forecaster import Forecaster, Learnt, rows_of
-from mfjax.serving.loading import with_variables
+from mfjax.serving.loading import with_learnt
 
 DOMAIN_EXAMPLES = 512
 
@@ -53,10 +53,15 @@ class AdaptingForecaster(Forecaster):
         return self.online
 
     def going_live(self) -> Self:
-        return dataclasses.replace(self, live=Adapter(*self.adapted, self.online, is_live=True))
+        return dataclasses.replace(self, live=self._adapter(is_live=True))
+
+    def _adapter(self, is_live: bool = False) -> Adapter:
+        # The model's settings are the forecaster's own, which `choosing` may have changed since.
+        config = dataclasses.replace(self.adapted.config, model=_learnt(self).config.model)
+        return Adapter(config, self.adapted.variables, self.online, is_live)
 
     def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[Forecast]:
-        adapter = self.live or Adapter(*self.adapted, self.online)
+        adapter = self.live or self._adapter()
         if self.online:
             for _, of_scene in itertools.groupby(examples, lambda example: example.scene):
                 yield from self._in_time_order(adapter, list(of_scene))
@@ -178,12 +183,11 @@ def _adapted_to(
         )
     encoded = encode_padded(config, variables, examples, plain.batch_size)
     support = jax.tree.map(lambda x: x[: len(examples)], encoded)._replace(future=future)
-    own = _learnt(plain).variables
-    params = paths.replaced(own["params"], _adapt(config, variables, support))
+    own = _learnt(plain)
+    params = paths.replaced(own.variables["params"], _adapt(config, variables, support))
+    changed = with_learnt(plain, own._replace(variables={**own.variables, "params": params}))
     seen = scenes.targets_digests if isinstance(scenes, Selection) else ()
-    return dataclasses.replace(
-        with_variables(plain, {**own, "params": params}), trained_on=plain.trained_on.union(seen)
-    )
+    return dataclasses.replace(changed, trained_on=plain.trained_on.union(seen))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from input_pipeline.benchmark import Window
 from input_pipeline.features.spec import FeatureSpec
 from mfjax.forecast import Forecast
-from mfjax.mode_order import ModeOrder
+from mfjax.mode_order import ModeChoice, ModeOrder
 from mfjax.retiming import positions_between_steps
 
 Variables = dict[str, Any]  # Flax's collections: `params`, and `batch_stats` where there are any.
@@ -35,8 +35,18 @@ class Start:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ModelConfig(abc.ABC):
+    """The settings beside `name` are those of `ModeChoice`."""
+
     name: str
     order: ModeOrder = "probability"
+    kept_modes: int | None = None
+    blend_modes: bool = False
+
+    @property
+    def choice(self) -> ModeChoice:
+        return ModeChoice(
+            order=self.order, kept_modes=self.kept_modes, blend_modes=self.blend_modes
+        )
 
     @abc.abstractmethod
     def build(self, features: FeatureSpec) -> nn.Module:

@@ -29,7 +29,7 @@ def export(model: StrPath, *, out: StrPath, overwrite: bool = False) -> Path:
     export_folder.check_destination(folder, config.to_dict(), variables, overwrite)
 
     spec = config.features.spec
-    apply = functools.partial(apply_model, config.model.build(spec), config.model.order)
+    apply = functools.partial(apply_model, config.model.build(spec), config.model.choice)
     function = stablehlo.lower(apply, variables, spec)
     # Where the data lay means nothing on another machine.
     run = dataclasses.replace(run, data={**run.data, "path": PurePath(run.data["path"]).name})

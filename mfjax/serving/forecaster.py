@@ -23,7 +23,7 @@ from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 from mfjax.config.schema import Config
 from mfjax.forecast import Forecast, SceneForecast
-from mfjax.mode_order import order_modes
+from mfjax.mode_order import ModeOrder, order_modes
 from mfjax.models.base import Variables
 from mfjax.retiming import interpolate, positions_between_steps
 from mfjax.serving.positions import history_columns, is_positions
@@ -116,6 +116,32 @@ class Forecaster:
         return dataclasses.replace(
             self.at_rate(window.rate_hz, future_s), input_rate_hz=window.rate_hz
         )
+
+    def choosing(
+        self,
+        order: ModeOrder | None = None,
+        kept_modes: int | None = None,
+        blend_modes: bool | None = None,
+    ) -> Self:
+        """Returns a forecaster that chooses its modes otherwise. What is left out stays."""
+        from mfjax.serving.loading import with_learnt  # It imports this module.
+
+        if (order, kept_modes, blend_modes) == (None, None, None):
+            return self
+        if self.learnt is None:
+            raise InputError(
+                f"{self.name} has one mode, so there are none to choose. Name a trained model, or "
+                "leave out --order, --kept-modes and --blend-modes."
+            )
+        model = self.learnt.config.model
+        if blend_modes is None:
+            blend_modes = model.blend_modes and order != "probability"
+        kept_modes = model.kept_modes if kept_modes is None else kept_modes
+        model = dataclasses.replace(
+            model, order=order or model.order, kept_modes=kept_modes, blend_modes=blend_modes
+        )
+        config = dataclasses.replace(self.learnt.config, model=model)
+        return with_learnt(self, self.learnt._replace(config=config))
 
     def adapting(self, steps: int, **options: Any) -> "Forecaster":
         """Returns a forecaster that takes `steps` gradient steps on what it has seen so far."""

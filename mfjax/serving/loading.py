@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import cast
+from typing import TypeVar, cast
 
 import flax.linen as nn
 import jax
@@ -15,7 +15,7 @@ from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.config.presets import preset_names
 from mfjax.config.schema import Config, ShardingConfig
 from mfjax.forecast import Forecast
-from mfjax.mode_order import ModeOrder, order_modes
+from mfjax.mode_order import ModeChoice, choose_modes
 from mfjax.models.base import Variables
 from mfjax.physics.forecasters import physics_forecaster
 from mfjax.serving.forecaster import Forecaster, Learnt
@@ -24,6 +24,7 @@ from mfjax.training.checkpoints import load_variables
 from mfjax.training.compilation_cache import use_compilation_cache
 from mfjax.training.run_folder import Run
 
+_Kind = TypeVar("_Kind", bound=Forecaster)
 _PIXELS_PER_BATCH = 2**20  # For each device. It keeps paper-size rasters within memory.
 
 
@@ -71,9 +72,8 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
     )
 
 
-def with_variables(forecaster: Forecaster, variables: Variables) -> Forecaster:
-    assert forecaster.learnt is not None
-    apply, learnt = _on_devices(forecaster.learnt.config, variables)
+def with_learnt(forecaster: _Kind, learnt: Learnt) -> _Kind:
+    apply, learnt = _on_devices(*learnt)
     return dataclasses.replace(forecaster, apply=apply, learnt=learnt)
 
 
@@ -84,17 +84,16 @@ def _on_devices(config: Config, variables: Variables) -> tuple[Callable[[Batch],
 
     def apply(batch: Batch) -> Forecast:
         inputs = jax.device_put(batch.inputs, sharding.split_by_example(mesh))
-        return _compiled(model, config.model.order, variables, inputs)
+        return _compiled(model, config.model.choice, variables, inputs)
 
     return apply, Learnt(config, variables)
 
 
 def apply_model(
-    model: nn.Module, order: ModeOrder, variables: Variables, inputs: Inputs
+    model: nn.Module, choice: ModeChoice, variables: Variables, inputs: Inputs
 ) -> Forecast:
     forecast = cast(Forecast, model.apply(variables, inputs, training=False))
-    preferred = order_modes(forecast, order) if forecast.order is None else forecast.order
-    return forecast._replace(order=preferred, auxiliary=None)
+    return choose_modes(forecast._replace(auxiliary=None), choice)
 
 
 _compiled = jax.jit(apply_model, static_argnums=(0, 1))

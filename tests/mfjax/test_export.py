@@ -116,7 +116,7 @@ def test_every_preset_lowers_for_any_batch_size(arguments):
     preset, *overrides = arguments.split()
     learner = learner_for(preset, "size=small", *overrides)
     config, variables = learner.config, random_variables(learner)
-    apply = functools.partial(apply_model, learner.model, config.model.order)
+    apply = functools.partial(apply_model, learner.model, config.model.choice)
     serialised = stablehlo.lower(apply, variables, config.features.spec).serialize()
     inputs = jax.tree.map(lambda x: x[:3], batch_of(simulate(0, 2), config.features.spec).inputs)
     outputs = jax.export.deserialize(serialised).call(stablehlo.by_name(inputs))
