@@ -17,7 +17,7 @@ from input_pipeline.features import sampling
 from input_pipeline.features.batch import Batch, Example, Future, blank_batch, build_batch
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.loader import TrainingBatches
-from input_pipeline.scene import IS_MOTORISED
+from input_pipeline.scene import IS_MOTORISED, AgentClass
 
 Support = Literal["history", "agent", "scene", "domain"]
 Drawn = tuple[list[Example], list[Example]]  # A task's support and queries.
@@ -74,6 +74,11 @@ class Task(NamedTuple):
     query: Batch
 
 
+def kind_of(classes: np.ndarray) -> np.ndarray:
+    """Numbers the groups that share a scene's support: motor vehicles, other road users, things."""
+    return np.where(classes == AgentClass.OBJECT, 2, IS_MOTORISED[classes])
+
+
 def earlier_examples(query: Example, tasks: TaskSpec, window: Window) -> list[Example]:
     """Returns the examples of an `agent` or `scene` support set, of which there may be none."""
     tracks, now, reach = query.scene.tracks, query.frame, tasks.lookback_steps(window)
@@ -83,8 +88,7 @@ def earlier_examples(query: Example, tasks: TaskSpec, window: Window) -> list[Ex
     frames = frames[frames >= 0]
     agents = np.array([query.agent])
     if tasks.support == "scene":
-        is_motorised = IS_MOTORISED[tracks.classes]
-        agents = np.flatnonzero(is_motorised == is_motorised[query.agent])
+        agents = np.flatnonzero(kind_of(tracks.classes) == kind_of(tracks.classes[query.agent]))
     next_frames = frames + math.ceil(query.stride - 1e-6)
     is_labelled = tracks.valid[agents[:, None], frames] & tracks.valid[agents[:, None], next_frames]
     pairs = thinned(np.argwhere(is_labelled).tolist(), tasks.size)

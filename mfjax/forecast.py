@@ -180,7 +180,7 @@ class SceneForecast:
                 "Use a model that gives them, such as autoencoder-mlp or kalman-cv."
             )
         obstacles: dict[int | str, dict[str, np.ndarray]] = {}
-        for row in np.flatnonzero(self.scene.targets[:, 1] == frame):
+        for row in np.flatnonzero(self._frame_numbers == frame):
             name = self.scene.tracks.ids[self.scene.targets[row, 0]]
             is_integer = name.isdecimal() and str(int(name)) == name  # So 007 stays apart from 7.
             obstacles[int(name) if is_integer else name] = {

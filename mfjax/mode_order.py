@@ -6,6 +6,7 @@ the expected cost of the best one chosen.
 """
 
 import dataclasses
+import operator
 from typing import Literal, get_args
 
 import jax
@@ -14,11 +15,10 @@ from jaxtyping import Array, Float, Int
 
 from input_pipeline.errors import InputError, require_positive, unknown_name
 from mfjax.forecast import Forecast
+from mfjax.metrics.displacement import MISS_THRESHOLD_M, TOP_K
 
 ModeOrder = Literal["probability", "expected_error", "coverage"]
 
-_MISS_M = 2.0
-_SCORED_COUNTS = (1, 5, 10)
 _BLENDING_ROUNDS = 4
 _BLUR_M = 1.0  # Without it a mode would stick to the candidate that it starts on.
 _LEAST_PROBABILITY = 1e-12
@@ -33,11 +33,13 @@ class ModeChoice:
             of a miss, which rises smoothly with the greatest distance.
         kept_modes: How many are offered. By default all.
         blend_modes: Whether a kept mode may move to a weighted mean of the candidates near it.
+        shortlist: How many of the most probable candidates are considered at all. By default all.
     """
 
     order: ModeOrder = "probability"
     kept_modes: int | None = None
     blend_modes: bool = False
+    shortlist: int | None = None
 
     def __post_init__(self) -> None:
         if self.order not in get_args(ModeOrder):
@@ -57,6 +59,9 @@ def choose_modes(forecast: Forecast, choice: ModeChoice) -> Forecast:
     A candidate that is left out hands its probability to the nearest mode. So a probability is
     still the chance that its mode is the one nearest the truth.
     """
+    if choice.shortlist and choice.shortlist < forecast.logits.shape[1]:
+        _, likeliest = jax.lax.top_k(forecast.logits, choice.shortlist)
+        forecast = jax.tree.map(lambda x: jax.vmap(operator.getitem)(x, likeliest), forecast)
     candidates = forecast.logits.shape[1]
     count = min(choice.kept_modes or candidates, candidates)
     order = order_modes(forecast, choice.order, count) if forecast.order is None else forecast.order
@@ -110,7 +115,7 @@ def _blend(
     """One step of Weiszfeld's method, on the summed expected costs of the first 1, 5 and 10."""
     costs, pulls = _costs(_mix(shares, xy_m), xy_m, by)
     modes = shares.shape[1]
-    counts = sorted({min(count, modes) for count in (*_SCORED_COUNTS, modes)})
+    counts = sorted({min(count, modes) for count in (*TOP_K, modes)})
     serves = sum(jax.nn.one_hot(costs[:, :k].argmin(axis=1), modes, axis=1) for k in counts)
     weights = serves * pulls * probabilities[:, None] + _LEAST_PROBABILITY * shares
     return weights / weights.sum(axis=-1, keepdims=True)
@@ -120,7 +125,7 @@ def _costs(modes_m: Array, candidates_m: Array, by: ModeOrder) -> tuple[Array, A
     """Returns each mode's cost if each candidate came true, and its slope over the distance."""
     apart_m = _distances(modes_m, candidates_m)
     if by == "coverage":
-        hit = jnp.exp(-apart_m.max(axis=-1) / _MISS_M)
+        hit = jnp.exp(-apart_m.max(axis=-1) / MISS_THRESHOLD_M)
         return 1 - hit, hit / (apart_m.max(axis=-1) + _BLUR_M)
     return apart_m.mean(axis=-1), 1 / (apart_m.mean(axis=-1) + _BLUR_M)
 

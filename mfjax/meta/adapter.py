@@ -5,14 +5,14 @@ import functools
 import itertools
 import weakref
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from input_pipeline.features.batch import Batch, Example, build_batch
-from input_pipeline.scene import IS_MOTORISED, Scene
-from input_pipeline.tasks import earlier_examples, elapsed_futures
+from input_pipeline.scene import Scene
+from input_pipeline.tasks import earlier_examples, elapsed_futures, kind_of
 from mfjax.config.schema import Config
 from mfjax.forecast import Forecast
 from mfjax.meta.head import Encoded, Head
@@ -22,6 +22,15 @@ from mfjax.models.base import Variables
 
 _MAX_ROWS, _MAX_ADAPTED_AT_ONCE = 32, 2**24
 _MAX_ENCODINGS, _MAX_ENCODED_BYTES = 8192, 2**27
+
+
+class _Carried(NamedTuple):
+    """A learner's weights before and after the latest present that it saw."""
+
+    recording: int | None
+    seen_s: float
+    before: ByPath
+    after: ByPath
 
 
 class Adapter:
@@ -40,7 +49,7 @@ class Adapter:
         numbers = sum(array.size for array in self._start.values())
         self.rows = min(max(_MAX_ADAPTED_AT_ONCE // numbers, 1), _MAX_ROWS)
         self._encodings = _Encodings(self._encode, least=self.rows * (1 + self._tasks.size))
-        self._carried: dict[Hashable, tuple[float, ByPath]] = {}
+        self._carried: dict[Hashable, _Carried] = {}
         self._is_live, self._serials = is_live, itertools.count()
         self._recordings: weakref.WeakKeyDictionary[Scene, int] = weakref.WeakKeyDictionary()
 
@@ -50,12 +59,13 @@ class Adapter:
         Online, each query starts from the weights that its agent or scene last ended with. Give
         the queries of one present at a time, in order.
         """
-        padded = [*queries, *[queries[0]] * (self.rows - len(queries))]
         supports, encoded = self._encoded_tasks(queries)
-        starts = jax.tree.map(lambda *rows: np.stack(rows), *map(self._start_for, padded))
+        each = [self._start_for(query) for query in queries]
+        padding = each[:1] * (self.rows - len(each))
+        starts = jax.tree.map(lambda *rows: np.stack(rows), *each, *padding)
         adapted, forecast = _adapt_each(self._config, self._variables, starts, supports, encoded)
         if self._online:
-            self._carry(queries, jax.device_get(adapted))
+            self._carry(queries, each, jax.device_get(adapted))
         return forecast
 
     def _encoded_tasks(self, queries: Sequence[Example]) -> tuple[Encoded, Encoded]:
@@ -79,11 +89,13 @@ class Adapter:
     def _encode(self, examples: Sequence[Example]) -> Encoded:
         return encode_padded(self._config, self._variables, examples, self.rows)
 
-    def _track(self, example: Example) -> Hashable:
-        scene = example.scene
+    def _recording(self, scene: Scene) -> int | None:
         if not self._is_live and scene not in self._recordings:
             self._recordings[scene] = next(self._serials)
-        return self._recordings.get(scene), scene.tracks.ids[example.agent]
+        return self._recordings.get(scene)
+
+    def _track(self, example: Example) -> Hashable:
+        return self._recording(example.scene), example.scene.tracks.ids[example.agent]
 
     def _moment(self, example: Example) -> Hashable:
         return self._track(example), round(_time_s(example), 4)
@@ -91,24 +103,31 @@ class Adapter:
     def _learner(self, query: Example) -> Hashable:
         """Whose weights a query takes up and hands on."""
         if self._tasks.support == "scene":
-            return bool(IS_MOTORISED[query.scene.tracks.classes[query.agent]])
+            return int(kind_of(query.scene.tracks.classes[query.agent]))
         return self._track(query)
 
     def _start_for(self, query: Example) -> ByPath:
-        seen_s, params = self._carried.get(self._learner(query), (np.inf, self._start))
-        # Scenes may overlap in time, and weights that saw a later moment must not come back.
-        return params if seen_s <= _time_s(query) else self._start
+        if (carried := self._carried.get(self._learner(query))) is None:
+            return self._start
+        if carried.recording != self._recording(query.scene):
+            # Scenes may overlap in time, or all have clocks that start at 0.
+            return carried.after if carried.seen_s < query.scene.time_s[0] else self._start
+        if carried.seen_s == _time_s(query):  # One present may take several calls.
+            return carried.before
+        return carried.after if self._lasts(carried, _time_s(query)) else self._start
 
-    def _carry(self, queries: Sequence[Example], adapted: ByPath) -> None:
-        now_s, window = _time_s(queries[0]), self._config.features.spec.window
-        if self._tasks.support != "scene":  # An agent that has left is forgotten.
-            self._carried = {
-                learner: (seen_s, params)
-                for learner, (seen_s, params) in self._carried.items()
-                if 0 <= now_s - seen_s <= window.future_s
-            }
-        for row, query in enumerate(queries):
-            self._carried[self._learner(query)] = now_s, {k: x[row] for k, x in adapted.items()}
+    def _lasts(self, carried: _Carried, now_s: float) -> bool:
+        """An agent that has been gone for the model's horizon is forgotten."""
+        window = self._config.features.spec.window
+        longest_s = np.inf if self._tasks.support == "scene" else window.future_s
+        return 0 <= now_s - carried.seen_s <= longest_s
+
+    def _carry(self, queries: Sequence[Example], starts: Sequence[ByPath], adapted: ByPath) -> None:
+        now_s, recording = _time_s(queries[0]), self._recording(queries[0].scene)
+        self._carried = {who: x for who, x in self._carried.items() if self._lasts(x, now_s)}
+        for row, (query, before) in enumerate(zip(queries, starts, strict=True)):
+            after = {path: array[row] for path, array in adapted.items()}
+            self._carried[self._learner(query)] = _Carried(recording, now_s, before, after)
 
 
 class _Encodings:

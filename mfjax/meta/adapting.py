@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import jax
@@ -19,7 +19,7 @@ from mfjax.config.schema import Config
 from mfjax.forecast import Forecast
 from mfjax.meta import paths
 from mfjax.meta.adapter import Adapter, encode_padded
-from mfjax.meta.head import STEP_SIZES, Encoded, Head
+from mfjax.meta.head import Encoded, Head, model_params
 from mfjax.meta.paths import ByPath
 from mfjax.models.base import Variables
 from mfjax.serving.forecaster import Forecaster, Learnt, rows_of
@@ -86,26 +86,12 @@ class AdaptingForecaster(Forecaster):
 def adapting(
     forecaster: Forecaster,
     steps: int,
-    *,
-    support: Support | None = None,
-    scenes: Iterable[Scene] | None = None,
-    online: bool = False,
-    step_size: float | None = None,
-    support_size: int | None = None,
-    lookback_s: float | None = None,
-    adapts: Sequence[str] | None = None,
+    support: Support | None,
+    scenes: Iterable[Scene] | None,
+    online: bool,
+    **settings: Any,
 ) -> Forecaster:
-    """Returns a forecaster that takes `steps` gradient steps on a support set.
-
-    What is left out is as in the model's meta-training, or else `meta`'s default.
-
-    Args:
-        support: `history`, `agent`, `scene` or `domain`.
-        scenes: A domain's labelled scenes. The model adapts to them here and now, once.
-        online: Whether to go on from the weights of the present before, and not start afresh.
-        step_size: Learnt step sizes are scaled with it.
-        adapts: Patterns of the paths of the parameters that change.
-    """
+    """Does `Forecaster.adapting`. `settings` are those of `meta`, and None for no change."""
     support = support or ("domain" if scenes is not None else default_support(forecaster))
     if (support == "domain") != (scenes is not None):
         raise InputError(
@@ -114,8 +100,7 @@ def adapting(
         )
     if online and support == "domain":
         raise InputError("A domain is adapted to once. Go online with agent, scene or history.")
-    given = {"step_size": step_size, "support_size": support_size, "lookback_s": lookback_s}
-    adapted = _with_settings(forecaster, support, steps=steps, adapts=adapts, **given)
+    adapted = _with_settings(forecaster, support, steps=steps, **settings)
     fields = {
         field.name: getattr(forecaster, field.name) for field in dataclasses.fields(Forecaster)
     }
@@ -123,7 +108,7 @@ def adapting(
     if not steps:
         return plain
     if scenes is not None:
-        return _adapted_to(plain, adapted, scenes, support_size or DOMAIN_EXAMPLES)
+        return _adapted_to(plain, adapted, scenes, settings["support_size"] or DOMAIN_EXAMPLES)
     return AdaptingForecaster(**fields, adapted=adapted, online=online)
 
 
@@ -164,8 +149,7 @@ def _with_settings(forecaster: Forecaster, support: Support, **settings: Any) ->
             "adapt to it. Give --support agent, scene or domain."
         )
     if "adapts" in changes:  # Step sizes were learnt for other parameters.
-        params = {name: part for name, part in variables["params"].items() if name != STEP_SIZES}
-        variables = {**variables, "params": params}
+        variables = {**variables, "params": model_params(variables)}
     Head.adapted_of(config, variables)  # It refuses a pattern that matches nothing.
     return Learnt(config, variables)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from input_pipeline.features.batch import Batch, Future, History, Inputs, blank_batch
+from input_pipeline.features.batch import Batch, Future, History, Inputs, Track, blank_batch
 from mfjax.config.schema import Config
 from mfjax.forecast import Forecast
 from mfjax.losses import LossConfig, losses
@@ -43,7 +43,7 @@ class Head:
     def __init__(self, config: Config, variables: Variables, patterns: Sequence[str] = ()):
         self._config, self._meta = config, config.meta or MetaConfig()
         self._loop = self._meta.inner_loop(config.model)
-        model, params = config.model.build(config.features.spec), _model_params(variables)
+        model, params = config.model.build(config.features.spec), model_params(variables)
         self._log_step_sizes = variables["params"].get(STEP_SIZES)
         self.params = paths.select(params, patterns or self._loop.adapts)
 
@@ -60,7 +60,7 @@ class Head:
     def adapted_of(config: Config, variables: Variables) -> ByPath:
         """Returns the parameters that adapt, without tracing the model."""
         loop = (config.meta or MetaConfig()).inner_loop(config.model)
-        return paths.select(_model_params(variables), loop.adapts)
+        return paths.select(model_params(variables), loop.adapts)
 
     def encode(self, batch: Batch) -> Encoded:
         alone = jax.tree.map(lambda x: x[:, None], batch.inputs)
@@ -146,8 +146,12 @@ class Head:
         )
         ahead = jnp.linspace(0, 1, future.valid.shape[-1])[:, None]
         xy_m = future.xy_m * jnp.exp(at_once + with_time * ahead / 2)
+        if velocity := future.velocity_mps:
+            steps_m = jnp.diff(xy_m, axis=-2, prepend=0) * velocity.valid[..., None]
+            rate_hz = self._config.features.spec.window.rate_hz
+            future = future._replace(velocity_mps=Track(steps_m * rate_hz, velocity.valid))
         return examples._replace(future=future._replace(xy_m=xy_m))
 
 
-def _model_params(variables: Variables) -> dict[str, Any]:
+def model_params(variables: Variables) -> dict[str, Any]:
     return {name: part for name, part in variables["params"].items() if name != STEP_SIZES}

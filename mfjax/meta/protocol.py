@@ -33,6 +33,8 @@ class Adaptation:
             raise InputError(f"--adapt-steps must be 0 or more, not {self.adapt_steps}.")
         if self.support_scenes is not None and self.support_scenes < 1:
             raise InputError(f"--support-scenes must be 1 or more, not {self.support_scenes}.")
+        if not self.adapt_steps and any(dataclasses.astuple(self)):
+            logger.warning("Nothing adapts without --adapt-steps above 0.")
 
     def kind(self, model: Forecaster) -> Support:
         is_domain = self.support_split or self.support_scenes
@@ -72,8 +74,6 @@ def trial(model: Forecaster, scenes: Selection, where: Where, options: Adaptatio
             scenes = without(scenes, support)
             ids = [entry.id for entry in support.entries.values()]
             adaptation |= {"support_split": support.split, "support_scenes": ids}
-    elif options != Adaptation():
-        logger.warning("Nothing adapts without --adapt-steps above 0.")
     model = options.applied(model, support)
     return Trial(model, _in_time_order(scenes) if model.is_online else scenes, adaptation)
 

@@ -7,7 +7,6 @@ import dataclasses
 
 import chex
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -38,6 +37,7 @@ from mfjax.layers.tracks import (
     state_features,
     with_target_first,
 )
+from mfjax.mode_order import ModeChoice
 from mfjax.models.base import ModelConfig, Start, Variables
 
 
@@ -69,6 +69,10 @@ class ComposedConfig(ModelConfig):
                 f"{self.candidates} anchors cannot give {self.modes} modes. Lower modes, or raise "
                 "decoder.anchors.count."
             )
+
+    @property
+    def choice(self) -> ModeChoice:
+        return dataclasses.replace(super().choice, shortlist=self.modes)
 
     @property
     def candidates(self) -> int:
@@ -137,9 +141,7 @@ class Composed(nn.Module):
             anchors_m = self.variable("constants", "anchors_m", jnp.zeros, shape).value
             anchors_m = jnp.broadcast_to(anchors_m, forecast.xy_m.shape)
             forecast = forecast._replace(xy_m=anchors_m + forecast.xy_m, anchors_m=anchors_m)
-        if training or config.modes == config.candidates:
-            return forecast
-        return _likeliest(forecast, config.modes)
+        return forecast
 
     @nn.nowrap
     def _encode(self, inputs: Inputs, training: bool) -> Encoded:
@@ -182,8 +184,3 @@ class Composed(nn.Module):
             config.decoder, window, config.candidates, config.activation, name="decoder"
         )
         return decoder(features)
-
-
-def _likeliest(forecast: Forecast, count: int) -> Forecast:
-    _, kept = jax.lax.top_k(forecast.logits, count)
-    return jax.tree.map(lambda array: jax.vmap(lambda x, i: x[i])(array, kept), forecast)

@@ -30,7 +30,9 @@ def _measure(config: Config, topology: str) -> dict[str, Any]:
             "the mfjax checkout, best in an environment of its own. It needs Linux on x86-64."
         )
     # Timed first, while the process is as small and quiet as a loader's worker.
-    speed = loader_speed.examples_per_core_s(config.features.spec)
+    speed = loader_speed.examples_per_core_s(config.training_spec)
+    if config.meta and config.meta.support != "history":  # A row of a batch is then a whole task.
+        speed /= config.meta.size + config.meta.queries
     return compiler.measure(config, SLICES[topology]) | {"loader_examples_per_core_s": speed}
 
 

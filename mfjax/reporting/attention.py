@@ -48,7 +48,8 @@ def attention_panels(survey: Survey, contender: Contender) -> list[Panel]:
     weights = np.asarray(forecast.attention, float)
     order = np.argsort(-forecast.logits) if forecast.order is None else forecast.order
     is_shared = bool((weights == weights[:, :1]).all())
-    steps = math.ceil(forecaster.output_window.future_s * forecaster.features.window.rate_hz - 1e-6)
+    future_s = forecaster.output_window.future_s
+    steps = math.ceil(future_s * forecaster.features.window.rate_hz - 1e-6)
     panels = []
     for number, (scene, row) in enumerate(targets[: None if is_shared else _TARGETS_WITH_MODES]):
         frame = examples[number].target_frame(forecaster.features)
@@ -59,7 +60,8 @@ def attention_panels(survey: Survey, contender: Contender) -> list[Panel]:
         for rank, mode in enumerate(first[:1] if is_shared else first):
             shown_m = paths_m if is_shared else paths_m[[rank]]
             cells, darkest = weights[number, mode], weights[number, first].max()
-            image = _draw(upright, row, shown_m, cells / darkest, raster, contender.colour)
+            shown = Modes(shown_m, np.ones(len(shown_m)), future_s)
+            image = _draw(upright, row, shown, cells / darkest, raster, contender.colour)
             figure = f"peak {cells.max():.1%}, even {1 / cells.size:.1%}"
             title = "All modes" if is_shared else f"Mode {rank + 1}"
             panels.append(Panel(title, figure, describe_target(scene, row), image))
@@ -100,7 +102,7 @@ def _apply(forecaster: Forecaster, examples: Sequence[Example]) -> Forecast:
 def _draw(
     upright: Scene,
     target: int,
-    paths_m: Float[np.ndarray, "modes steps 2"],
+    modes: Modes,
     shades: Float[np.ndarray, "rows columns"],
     raster: RasterSpec,
     colour: str,
@@ -111,6 +113,6 @@ def _draw(
     axes = map_axes(upright.road_map, view)
     axes.pcolormesh(-left_m, ahead_m, shades, cmap=_SHADES, vmin=0, vmax=1, zorder=1.8)
     axes.plot(*outline_m.T, color=GREY, linewidth=0.7, zorder=1.9)
-    draw_target(axes, upright, target, Modes(paths_m, np.ones(len(paths_m))), colour)
+    draw_target(axes, upright, target, modes, colour)
     draw_scale_bar(axes, view)
     return as_webp(axes)

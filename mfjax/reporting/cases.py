@@ -90,7 +90,8 @@ def describe_target(scene: Scene, target: int) -> str:
     kind = AgentClass(scene.tracks.classes[agent]).name.lower().replace("_", " ")
     kind = "track" if kind == "unknown" else kind
     where = scene.id if scene.id.startswith("scene") else f"scene {scene.id}"
-    return f"{kind.capitalize()} {scene.tracks.ids[agent]} in {where}, frame {frame}"
+    track, number = scene.tracks.ids[agent], scene.frame_number(frame)
+    return f"{kind.capitalize()} {track} in {where}, frame {number}"
 
 
 def _quantile(cases: Sequence[Case], value: Callable[[Case], float], share: float) -> Case:

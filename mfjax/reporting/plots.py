@@ -28,6 +28,7 @@ class Modes(NamedTuple):
 
     xy_m: Float[np.ndarray, "modes steps 2"]
     weights: Float[np.ndarray, "modes"]
+    future_s: float
     covariance_m2: Float[np.ndarray, "steps 2 2"] | None = None
 
     @classmethod
@@ -38,6 +39,7 @@ class Modes(NamedTuple):
         return cls(
             forecast.xy_m[target, modes],
             np.ones(len(modes)) if known is None else known[target, modes],
+            forecast.xy_m.shape[2] / forecast.rate_hz,
             None if spread is None else spread[target, 0].copy(),
         )
 
@@ -132,8 +134,17 @@ def save_gallery(pairs: Sequence[tuple[SceneForecast, SceneForecast]], path: Pat
 
 
 def _extent(scene: Scene, target: int, modes: Modes) -> Float[np.ndarray, "points 2"]:
-    future_m, valid = scene.future(scene.targets[target], modes.xy_m.shape[1])
-    return np.vstack([scene.tracks.xy_m[*scene.targets[target]], future_m[valid], *modes.xy_m])
+    future_m = _true_future(scene, target, modes.future_s)
+    return np.vstack([scene.tracks.xy_m[*scene.targets[target]], future_m, *modes.xy_m])
+
+
+def _true_future(scene: Scene, target: int, future_s: float) -> Float[np.ndarray, "points 2"]:
+    """Goes by time, since a forecast's rate need not be its scene's."""
+    frame = scene.targets[target, 1]
+    ahead_s = scene.time_s[frame + 1 :] - scene.time_s[frame]
+    steps = int(np.count_nonzero(ahead_s - ahead_s[:1] / 2 < future_s))
+    future_m, valid = scene.future(scene.targets[target], steps)
+    return future_m[valid]
 
 
 def _draw_paths(
@@ -155,8 +166,7 @@ def _draw_paths(
             zorder=3.5,
             label="forecast modes (bolder is likelier)" if is_labelled and not rank else None,
         )
-    future_m, valid = scene.future(scene.targets[target], modes.xy_m.shape[1])
-    if valid.any():
-        dots_m = future_m[valid][spread_steps(int(valid.sum()), _TRUE_DOTS)]
+    if len(future_m := _true_future(scene, target, modes.future_s)):
+        dots_m = future_m[spread_steps(len(future_m), _TRUE_DOTS)]
         label = "true future" if is_labelled else None
         axes.plot(*dots_m.T, "o", color=INK, ms=4, mec="white", mew=0.5, label=label, zorder=4)

@@ -50,8 +50,6 @@ def report(
     """
     page = check_destination(out)
     options, store = Adaptation(adapt_steps, support), Store(data)
-    if support and not adapt_steps:
-        logger.warning("Nothing adapts without --adapt-steps above 0.")
     survey = Survey(*enter(models, store, split, where, options))
     logger.info("Drawing the report")
     with house_style():

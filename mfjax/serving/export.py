@@ -26,7 +26,7 @@ def export(model: StrPath, *, out: StrPath, overwrite: bool = False) -> Path:
         raise InputError(f"{model} has no weights to export. Name the folder of a trained run.")
     run, folder = open_run(model), as_path(out)
     config, variables = run.config, load_variables(run.path)
-    export_folder.check_destination(folder, config.to_dict(), variables, overwrite)
+    export_folder.check_destination(folder, config, variables, overwrite)
 
     spec = config.features.spec
     apply = functools.partial(apply_model, config.model.build(spec), config.model.choice)

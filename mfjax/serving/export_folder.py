@@ -21,6 +21,7 @@ from flax import traverse_util
 
 from input_pipeline import files
 from input_pipeline.errors import InputError
+from mfjax.config.schema import Config
 from mfjax.models.base import Variables
 
 FORMAT_VERSION = 1
@@ -52,7 +53,7 @@ def read_variables(folder: Path) -> Variables:
     )
 
 
-def check_destination(out: Path, config: Mapping, variables: Variables, overwrite: bool) -> None:
+def check_destination(out: Path, config: Config, variables: Variables, overwrite: bool) -> None:
     """Only an export may be replaced, and without `overwrite` only by one of the same model."""
     if _is_ours(out):
         if not (overwrite or _holds(out, config, variables)):
@@ -106,13 +107,14 @@ def _is_ours(out: Path) -> bool:
     return (out / MANIFEST).is_file() and b'"target_frame"' in (out / MANIFEST).read_bytes()
 
 
-def _holds(out: Path, config: Mapping, variables: Variables) -> bool:
+def _holds(out: Path, config: Config, variables: Variables) -> bool:
     try:
         stored = _sound_manifest(out)
+        has_weights = stored["sha256"][WEIGHTS] == _sha256(_serialised(variables))
+        # Read first, since an older export lacks the settings that were added later.
+        return has_weights and Config.from_dict(stored["config"]) == config
     except InputError:
         return False
-    is_same_config = _checksum(stored["config"]) == _checksum(config)
-    return is_same_config and stored["sha256"][WEIGHTS] == _sha256(_serialised(variables))
 
 
 def _sound_manifest(folder: Path) -> dict[str, Any]:

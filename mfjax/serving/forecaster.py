@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,6 +21,7 @@ from input_pipeline.files import StrPath
 from input_pipeline.readers import table
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
+from input_pipeline.tasks import Support
 from mfjax.config.schema import Config
 from mfjax.forecast import Forecast, SceneForecast
 from mfjax.mode_order import ModeOrder, order_modes
@@ -143,11 +144,33 @@ class Forecaster:
         config = dataclasses.replace(self.learnt.config, model=model)
         return with_learnt(self, self.learnt._replace(config=config))
 
-    def adapting(self, steps: int, **options: Any) -> "Forecaster":
-        """Returns a forecaster that takes `steps` gradient steps on what it has seen so far."""
+    def adapting(
+        self,
+        steps: int,
+        *,
+        support: Support | None = None,
+        scenes: Iterable[Scene] | None = None,
+        online: bool = False,
+        step_size: float | None = None,
+        support_size: int | None = None,
+        lookback_s: float | None = None,
+        adapts: Sequence[str] | None = None,
+    ) -> "Forecaster":
+        """Returns a forecaster that takes `steps` gradient steps on a support set.
+
+        What is left out is as in the model's meta-training, or else `meta`'s default.
+
+        Args:
+            support: `history`, `agent`, `scene` or `domain`.
+            scenes: A domain's labelled scenes. The model adapts to them here and now, once.
+            online: Whether to go on from the weights of the present before, and not start afresh.
+            step_size: Learnt step sizes are scaled with it.
+            adapts: Patterns of the paths of the parameters that change.
+        """
         from mfjax.meta.adapting import adapting  # It subclasses this class.
 
-        return adapting(self, steps, **options)
+        sizes = {"step_size": step_size, "support_size": support_size, "lookback_s": lookback_s}
+        return adapting(self, steps, support, scenes, online, adapts=adapts, **sizes)
 
     def __call__(
         self,

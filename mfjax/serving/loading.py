@@ -68,7 +68,7 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
         batch_size=jax.local_device_count() * on_each_device,
         trained_on=run.trained_on(),
         map_layers=tuple(run.data["map_layers"]),
-        home=home.window if (home := BENCHMARKS.get(run.data["benchmark"])) else None,
+        home=home.window if (home := BENCHMARKS.get(run.data["benchmark"])) else spec.window,
     )
 
 

@@ -16,7 +16,6 @@ from mfjax.serving.live_frames import Frame
 
 logger = logging.getLogger(__name__)
 
-_JUMP_M = 100.0  # Beyond what any speed explains. A table with such a jump is refused.
 _MAY_BE_BLANK = ("heading_rad", "kind", "length_m", "width_m")
 
 
@@ -128,7 +127,8 @@ def _restarting_jumps(table: TrackTable, new_rows: int) -> TrackTable:
     before, after = rows.steps()
     before, after = (x[after >= len(rows) - new_rows] for x in (before, after))
     distance_m = abs(rows.point_m[after] - rows.point_m[before])
-    reach_m = checks.MAX_SPEED_MPS * (rows.time_us[after] - rows.time_us[before]) / US + _JUMP_M
+    duration_s = (rows.time_us[after] - rows.time_us[before]) / US
+    reach_m = checks.MAX_SPEED_MPS * duration_s + checks.GLITCH_M
     is_kept = np.ones(len(rows), bool)
     for jump in np.flatnonzero(distance_m > reach_m):
         row, agent = after[jump], rows.agent[after[jump]]

@@ -16,8 +16,7 @@ from mfjax.serving.recent_tracks import RecentTracks
 if TYPE_CHECKING:
     from mfjax.serving.forecaster import Forecaster
 
-# Centuries ahead, so that a model which adapts as it goes takes nothing from it.
-_LONE_AGENT = {"time": [1e10], "track_id": ["warm-up"], "x": [0], "y": [0]}
+_LONE_AGENT = {"time": [0], "track_id": ["warm-up"], "x": [0], "y": [0]}
 
 
 class Stream:

@@ -25,8 +25,8 @@ def test_an_agents_support_is_labelled_with_what_has_elapsed():
 
 
 def test_a_scenes_support_is_of_the_querys_kind():
-    classes = [AgentClass.CAR, AgentClass.PEDESTRIAN, AgentClass.BUS]
-    scene = make_scene([straight(4), straight(1), straight(3)], classes=classes)
+    classes = [AgentClass.CAR, AgentClass.PEDESTRIAN, AgentClass.BUS, AgentClass.OBJECT]
+    scene = make_scene([straight(4), straight(1), straight(3), straight(0)], classes=classes)
     for agent, expected in ((0, {0, 2}), (1, {1})):
         support = earlier_examples(Example(scene, agent, 9), TaskSpec(support="scene"), SPEC.window)
         assert {example.agent for example in support} == expected

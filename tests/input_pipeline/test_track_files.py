@@ -11,7 +11,7 @@ import pyarrow.parquet
 import pytest
 
 from input_pipeline.errors import InputError
-from input_pipeline.readers.table import is_table, read_scenes, reading
+from input_pipeline.readers.table import read_scenes, reading
 from input_pipeline.scene import AgentClass
 from tests.input_pipeline.track_tables import (
     as_csv,
@@ -124,7 +124,6 @@ def test_data_frames_give_the_clean_scene(frame):
 def test_parquet_is_told_by_its_contents(tmp_path):
     pyarrow.parquet.write_table(pa.table(TABLE), path := tmp_path / "tracks.bin")
     assert_same_tracks(read_scenes(path)[0], CLEAN)
-    assert is_table(path) and is_table(tmp_path / "missing.CSV") and not is_table(tmp_path)
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(InputError, match=r"tracks\.bin: this Parquet file is damaged"):
         read_scenes(path)

@@ -80,6 +80,21 @@ def test_online_weights_go_on_to_a_later_scene_and_never_to_an_earlier(model, sc
     np.testing.assert_allclose(third, first, atol=1e-4)
 
 
+def test_online_weights_pass_neither_within_a_present_nor_between_scenes_on_one_clock(model):
+    crowd = [straight(9)] * 40  # More than one call takes.
+    scene = make_scene(crowd, targets=[(agent, 12) for agent in range(40)])
+    adapted = model.adapting(2, support="scene", online=True)
+    first, second = map(by_mode, adapted.forecast_scenes([scene, dataclasses.replace(scene)]))
+    np.testing.assert_allclose(first[-1], first[0], atol=1e-4)
+    np.testing.assert_allclose(second, first, atol=1e-4)
+
+
+def test_an_agent_that_was_gone_for_longer_than_the_horizon_starts_afresh(model):
+    scene = make_scene([straight(25, frames=40)], targets=[(0, 12), (0, 30)])
+    online, afresh = (by_mode(model.adapting(2, online=x)(scene)) for x in (True, False))
+    np.testing.assert_allclose(online, afresh, atol=1e-4)
+
+
 @pytest.mark.parametrize("online", [False, True])
 def test_a_stream_adapts_as_the_replayed_scene_does_and_encodes_each_moment_once(
     model, online, monkeypatch

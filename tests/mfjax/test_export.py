@@ -237,6 +237,14 @@ def test_only_an_export_is_ever_replaced(exported, tiny_run, tmp_path):
     assert (other / "notes.txt").read_text() == "mine"
 
 
+def test_an_export_that_lacks_later_settings_is_still_of_the_same_model(tiny_run, tmp_path):
+    older = Run.open(tiny_run).describe()
+    del older["config"]["model"]["blend_modes"]
+    export_folder.write(tmp_path / "out", older, load_variables(tiny_run), [], b"")
+    export(tiny_run, out=tmp_path / "out")
+    assert (tmp_path / "out" / "model.stablehlo").stat().st_size
+
+
 def test_a_full_disk_spoils_no_earlier_export(copy, monkeypatch):
     before, replacing = contents(copy), files.replacing
 

@@ -54,6 +54,13 @@ def test_a_mode_that_is_left_out_hands_its_probability_to_the_nearest():
     assert len(chosen(forecast, kept_modes=9)[0]) == 4
 
 
+def test_only_the_shortlist_is_chosen_from():
+    forecast = parallel_modes([0, 0.1, 5, 20], [0.25, 0.2, 0.15, 0.4])
+    lefts_m, probabilities = chosen(forecast, order="expected_error", shortlist=2)
+    assert lefts_m.tolist() == [20, 0]
+    assert probabilities == pytest.approx([0.4 / 0.65, 0.25 / 0.65])
+
+
 def test_a_model_s_own_order_is_respected():
     forecast = parallel_modes([0, 5, 20], [0.6, 0.3, 0.1])._replace(order=np.array([[2, 0, 1]]))
     assert chosen(forecast, order="coverage", kept_modes=2)[0].tolist() == [20, 0]

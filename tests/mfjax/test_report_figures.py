@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
+import mfjax
 from input_pipeline.features.spec import RasterSpec
 from mfjax.forecast import SceneForecast
 from mfjax.layers.social_grid import Grid
@@ -94,7 +95,8 @@ def test_a_shortlist_keeps_the_highest_of_different_scenes(scenes):
 
 def test_an_ellipse_holds_95_in_100_draws():
     covariance_m2 = np.array([[5.0, 3.0], [3.0, 2.5]])
-    ((_, _, *radii_m, turn_rad),) = Modes(np.zeros((1, 1, 2)), [1], covariance_m2[None]).ellipses()
+    modes = Modes(np.zeros((1, 1, 2)), [1], 1, covariance_m2[None])
+    ((_, _, *radii_m, turn_rad),) = modes.ellipses()
     points_m = np.random.default_rng(0).multivariate_normal([0, 0], covariance_m2, 20_000) @ [1, 1j]
     along = points_m * np.exp(-1j * turn_rad)
     inside = np.hypot(along.real / radii_m[0], along.imag / radii_m[1]) <= 1
@@ -118,3 +120,11 @@ def test_a_scene_is_plotted_with_every_target_in_view():
     plot_scene(axes := Figure().add_subplot(), forecast, frame=4)
     assert axes.get_ylim()[0] < -40 < 40 < axes.get_ylim()[1]
     assert len(axes.get_legend_handles_labels()[1]) == 2
+
+
+@pytest.mark.parametrize("rate_hz", [1, 2, 10])
+def test_the_true_future_is_drawn_as_far_as_the_forecast_at_any_rate(rate_hz):
+    model, axes = mfjax.load("constant-velocity").at_rate(rate_hz, 3), Figure().add_subplot()
+    model(make_scene([straight(4)])).plot(axes=axes)
+    (line,) = (line for line in axes.lines if line.get_label() == "true future")
+    assert line.get_xdata().tolist() == [2, 4, 6, 8, 10, 12]

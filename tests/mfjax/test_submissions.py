@@ -162,6 +162,16 @@ def test_planners_get_positions_and_covariances_by_obstacle(tmp_path):
         written([bare], tmp_path / "g.json", "commonroad")
 
 
+def test_planners_get_the_scenarios_own_frame_numbers(tmp_path):
+    forecast = with_covariances(forecast_of(COMMONROAD, sideways([[1, 5], [2, 5]])))
+    numbers = 100 + np.arange(len(forecast.scene.time_s))
+    scene = dataclasses.replace(forecast.scene, frame_numbers=numbers)
+    forecast = dataclasses.replace(forecast, scene=scene)
+    assert list(forecast.to_commonroad(100 + PRESENT)) == [1, 2]
+    content = json.loads(written([forecast], tmp_path / "f.json", "commonroad").read_text())
+    assert list(content["7"]) == [str(100 + PRESENT)]
+
+
 @pytest.mark.parametrize("format", [*BENCHMARKS, "nuscenes"])
 def test_another_rate_or_horizon_is_refused(tmp_path, format):
     forecast = forecast_of(BENCHMARKS.get(format, NUSCENES), sideways([[1]]), [[1]])

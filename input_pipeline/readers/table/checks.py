@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 MAX_SPEED_MPS = 100.0
 _NOISE_M = 0.5
-_GLITCH_M = 100.0  # No tracker's slip is longer.
+GLITCH_M = 100.0  # No tracker's slip is longer.
 _ELSEWHERE_M = 10_000.0
 _WRONG_UNIT_SHARE = 0.2
 _SLOWEST_STEP_S = 5.0
@@ -54,7 +54,7 @@ def check_units(tracks: TrackTable) -> None:
 
 def refuse_jumps(tracks: TrackTable, rows: Rows) -> None:
     """Refuses even one long jump, for rows that a forecast is about to be made from."""
-    _refuse_jumps(tracks, _Steps(rows), _GLITCH_M)
+    _refuse_jumps(tracks, _Steps(rows), GLITCH_M)
 
 
 def jumps(rows: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from input_pipeline.scene import Scene
 from mfjax.forecast import SceneForecast
 from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
 
-_MAX_MODES = 1000
+MAX_MODES = 1000
 _SUM_TOLERANCE = 1e-4
 
 
@@ -40,8 +40,8 @@ class Format:
 
 def ranked_modes(xy_m: np.ndarray, weights: np.ndarray | None, sum_to_1: bool = True) -> Modes:
     """Returns a target's modes, heaviest first, or raises a ValueError that says what is wrong."""
-    if not 1 <= len(xy_m) <= _MAX_MODES:
-        raise ValueError(f"it has {len(xy_m)} modes, and needs 1 to {_MAX_MODES}")
+    if not 1 <= len(xy_m) <= MAX_MODES:
+        raise ValueError(f"it has {len(xy_m)} modes, and needs 1 to {MAX_MODES}")
     if not np.abs(xy_m).max() <= MAX_COORDINATE_M:
         raise ValueError("a position is not finite, or is far beyond any map")
     if weights is None:

@@ -22,7 +22,7 @@ _JSON_OPTIONS = orjson.OPT_NON_STR_KEYS | orjson.OPT_SERIALIZE_NUMPY
 def write(forecasts: Iterable[SceneForecast], file: BinaryIO) -> None:
     file.write(b"{")
     for number, forecast in enumerate(forecasts):
-        frames = np.unique(forecast.scene.targets[:, 1]).tolist()
+        frames = map(forecast.scene.frame_number, np.unique(forecast.scene.targets[:, 1]).tolist())
         by_frame = {frame: forecast.to_commonroad(frame) for frame in frames}
         file.write(b",\n" if number else b"\n")
         file.write(orjson.dumps(forecast.scene.id) + b":")
@@ -75,7 +75,7 @@ def _recognises(path: Path) -> bool:
 
 
 def _key_of(scene: Scene, agent: int, frame: int) -> tuple[str, str, str]:
-    return scene.id, str(frame), scene.tracks.ids[agent]
+    return scene.id, str(scene.frame_number(frame)), scene.tracks.ids[agent]
 
 
 FORMAT = Format(

@@ -18,14 +18,13 @@ from input_pipeline.tables import Table, as_spreadsheet_text, read_table
 from input_pipeline.tables.spreadsheets import spreadsheet_value
 from mfjax.forecast import SceneForecast
 from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
-from mfjax.serving.formats.base import Format
+from mfjax.serving.formats.base import MAX_MODES, Format
 from mfjax.serving.formats.sniffing import opening_bytes
 
 logger = logging.getLogger(__name__)
 
 _HEADER = "scene,frame,track_id,mode,rank,step,time,x,y,probability\n"
 _REQUIRED = ("scene", "frame", "track_id", "mode", "step", "x", "y")
-_MAX_MODES = 1000
 _ROUNDED_ID = r"(?i)\d[.,]\d+e\+\d+|\d{15}0+|\d+[-/.]\w+[-/.]\d+|\d+-[a-z]{3}"
 _ROUNDED_HINT = (
     " A spreadsheet may have turned ids into dates or rounded numbers: import them as text."
@@ -87,10 +86,8 @@ def read(path: Path, steps: int) -> FiledForecasts:
         key = _key(scene_names[scene], frame, track_names[track])
         if key in targets:
             raise table.error(firsts[start], "this track's id is spelt in two ways. Keep to one.")
-        if end - start > _MAX_MODES:
-            raise table.error(
-                firsts[start], f"this target has over {_MAX_MODES} modes. Keep fewer."
-            )
+        if end - start > MAX_MODES:
+            raise table.error(firsts[start], f"this target has over {MAX_MODES} modes. Keep fewer.")
         order = start + np.argsort(preference[start:end], kind="stable")
         targets[key] = Modes(xy_m[order], None if probabilities is None else probabilities[order])
     is_rounded = any(re.fullmatch(_ROUNDED_ID, name) for name in (*scene_names, *track_names))
