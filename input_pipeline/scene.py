@@ -153,12 +153,18 @@ class Scene:
                 f"Scene {self.id}: its targets must be pairs of whole numbers: an agent's place in "
                 "the tracks, and a frame."
             ) from None
-        vars(self).update(time_s=time_s, targets=targets)
+        numbers = tuple(map(int, self.frame_numbers))
+        vars(self).update(time_s=time_s, targets=targets, frame_numbers=numbers)
         valid = self.tracks.valid
         if time_s.shape != valid.shape[1:] or not (np.diff(time_s) > 0).all():
             raise InputError(
                 f"Scene {self.id}: its times must be one for each of its {valid.shape[1]} frames, "
                 "each later than the one before."
+            )
+        if len(numbers) not in (0, len(time_s)):
+            raise InputError(
+                f"Scene {self.id}: it has {len(numbers)} frame numbers for {len(time_s)} frames. "
+                "Give one for each, or none."
             )
         if ((targets < 0) | (targets >= valid.shape)).any() or not valid[*targets.T].all():
             raise InputError(

@@ -19,7 +19,7 @@ from mfjax.metrics.displacement import MISS_THRESHOLD_M, TOP_K
 
 ModeOrder = Literal["probability", "expected_error", "coverage"]
 
-_BLENDING_ROUNDS = 4
+_BLENDING_ROUNDS = 6
 _BLUR_M = 1.0  # Without it a mode would stick to the candidate that it starts on.
 _LEAST_PROBABILITY = 1e-12
 

@@ -42,7 +42,8 @@ def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(3.1 * len(results), 5.4), layout="constrained")
     columns = figure.subplots(2, len(results), squeeze=False, sharey="col").T
     for (by_steps, by_size), (setting, methods) in zip(columns, results.items(), strict=True):
-        by_steps.set(title=SETTINGS[setting].title, xlabel="Steps", ylabel="minADE 5 (m)")
+        by_steps.set_title(SETTINGS[setting].title, fontsize="medium")
+        by_steps.set(xlabel="Steps", ylabel="minADE 5 (m)")
         by_size.set(xlabel=f"Support examples, at {TABLED_STEPS} steps", ylabel="minADE 5 (m)")
         by_size.set_xscale("log")
         by_size.set_xticks(SIZES, SIZES)

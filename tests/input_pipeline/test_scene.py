@@ -24,6 +24,7 @@ def test_values_that_are_not_valid_may_be_anything():
     ("fields", "message"),
     [
         ({"time_s": np.zeros(17)}, "later than the one before"),
+        ({"frame_numbers": np.arange(3)}, "3 frame numbers for 17 frames"),
         ({"targets": [(2, 4)]}, "not observed"),
         ({"valid": np.arange(17) != 4}, "not observed"),
         ({"ids": ["a", "a"]}, "same id twice"),

@@ -172,7 +172,7 @@ def test_extending_a_run_does_not_reopen_its_first_stage(simulated, tmp_path):
         "model.widths=[8]",
         "data.holdout=0",
     ]
-    overrides += ["train.batch_size=2", "train.log_every=1"]
+    overrides += ["train.pretrain=0.5", "train.batch_size=2", "train.log_every=1"]
     for steps in (4, 12):
         changes = [*overrides, f"train.steps={steps}"]
         mfjax.train("autoencoder-mlp", data=simulated.path, out=tmp_path, overrides=changes)
