@@ -15,6 +15,7 @@ from input_pipeline.scene import Scene
 from input_pipeline.tasks import earlier_examples, elapsed_futures, kind_of
 from mfjax.config.schema import Config
 from mfjax.forecast import Forecast
+from mfjax.meta.compiling import options_for_tasks
 from mfjax.meta.head import Encoded, Head
 from mfjax.meta.paths import ByPath
 from mfjax.mode_order import choose_modes
@@ -63,7 +64,8 @@ class Adapter:
         each = [self._start_for(query) for query in queries]
         padding = each[:1] * (self.rows - len(each))
         starts = jax.tree.map(lambda *rows: np.stack(rows), *each, *padding)
-        adapted, forecast = _adapt_each(self._config, self._variables, starts, supports, encoded)
+        adapt_each = _compiled_adapt_each()
+        adapted, forecast = adapt_each(self._config, self._variables, starts, supports, encoded)
         if self._online:
             self._carry(queries, each, jax.device_get(adapted))
         return forecast
@@ -180,7 +182,12 @@ def _encode(config: Config, variables: Variables, batch: Batch) -> Encoded:
     return Head(config, variables).encode(batch)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.cache
+def _compiled_adapt_each() -> Any:
+    options = options_for_tasks(jax.default_backend())
+    return jax.jit(_adapt_each, static_argnums=0, compiler_options=options)
+
+
 def _adapt_each(
     config: Config, variables: Variables, starts: ByPath, supports: Encoded, queries: Encoded
 ) -> tuple[ByPath, Forecast]:

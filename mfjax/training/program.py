@@ -12,6 +12,7 @@ import numpy as np
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch
 from mfjax.config.schema import Config
+from mfjax.meta.compiling import options_for_tasks
 from mfjax.meta.learner import MetaLearner
 from mfjax.models.base import Variables
 from mfjax.training import sharding
@@ -82,11 +83,13 @@ class Program:
                 devices=self.mesh.devices.ravel().tolist(),
                 donate_argnums=0,
             )
+        platform = self.mesh.devices.flat[0].platform
         return jax.jit(
             learner.step,
             in_shardings=(self.state_shardings, self._by_example),
             out_shardings=(self.state_shardings, sharding.replicated(self.mesh)),
             donate_argnums=0,
+            compiler_options=options_for_tasks(platform) if learner.config.meta else None,
         )
 
     @property

@@ -15,6 +15,7 @@ from mfjax.meta.learner import MetaLearner
 from mfjax.serving.loading import trained_forecaster
 from mfjax.training.checkpoints import load_variables
 from mfjax.training.first_weights import with_arrays
+from mfjax.training.program import Program
 from mfjax.training.run_folder import Run
 from tests.helpers import TINY, assert_identical, run_python
 from tests.models import assert_finite, learner_for
@@ -165,10 +166,12 @@ def test_the_meta_gradient_is_the_same_on_1_and_8_devices(simulated, mode):
 )
 def test_any_model_takes_a_meta_step_on_any_support(arguments, simulated):
     preset, *overrides = arguments.split()
-    learner = learner_for(preset, "size=small", "meta.steps=2", "meta.support_size=3", *overrides)
+    sizes = ("size=small", "meta.steps=2", "meta.support_size=3")
+    learner = learner_for(preset, *sizes, *overrides, "train.batch_size=4")
     tasks = tasks_for(learner, simulated)
     shapes = (jax.tree.map(lambda x: x.shape[1:], x) for x in (tasks, learner.blank_batch()))
     assert next(shapes) == next(shapes)
-    state, metrics = jax.jit(learner.step)(jax.jit(learner.initial_state)(), tasks)
+    program = Program(learner.config, jax.devices()[:1])
+    state, metrics = program.advance(program.initial_state(), next(program.on_device([tasks])))
     assert metrics["gradient_norm"] > 0
     assert_finite((state, metrics))
