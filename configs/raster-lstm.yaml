@@ -36,4 +36,7 @@ variants:  # The rows of Tables 4.1, 4.5 to 4.10, 4.15 and 4.16.
   exp-2-poly: {model.decoder.basis: polynomial, loss.history: 1, small: {loss.history: 0.2}}
   exp-3-ortho: {model.decoder.basis: legendre, loss.history: 1, small: {loss.history: 0.2}}
   exp-3-fftc: {model.decoder.basis: fourier, loss.history: 1, small: {loss.history: 0.2}}
-  without-lstm: {model.encoder.kind: none}
+  without-lstm:
+    model.encoder.kind: none
+    small:  # Its only clue to speed is the target's trail, so it looks closer and further back.
+      features.raster: {ahead_m: 32, behind_m: 16, left_m: 12, right_m: 12, resolution_m: 0.5}
