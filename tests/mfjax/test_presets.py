@@ -11,6 +11,7 @@ from input_pipeline.features.batch import Example, build_batch
 from input_pipeline.loader import TrainingBatches
 from input_pipeline.simulator import simulate
 from mfjax.config.presets import preset_names, variant_names
+from mfjax.mode_order import choose_modes
 from mfjax.training.compatibility import check_data
 from tests.helpers import TINY, assert_identical, batch_of
 from tests.models import assert_finite, awkward_batch, first_state, hostile, learner_for
@@ -111,6 +112,7 @@ def test_every_interaction_combines_with_every_decoder(kind, decoder):
     learner = learner_for("stse", *TINY, f"model.interaction.kind={kind}", *decoder.split())
     batch = awkward_batch(learner.config.training_spec)
     forecast, _ = jax.eval_shape(learner.model.init_with_output, jax.random.key(0), batch.inputs)
+    forecast = jax.eval_shape(lambda x: choose_modes(x, learner.config.model.choice), forecast)
     assert (forecast.xy_m.shape, forecast.logits.shape) == ((4, 10, 12, 2), (4, 10))
 
 
