@@ -30,12 +30,13 @@ def headings_from_motion(
 
 
 def _chords(points_m: Complex[np.ndarray, "agents frames"]) -> np.ndarray:
-    chords_m = np.zeros_like(points_m)
+    by_frame_m = points_m.T.copy()  # So that a shift in time is one block of memory.
+    chords_m = np.zeros_like(by_frame_m)
     for lag in range(_LOOK_BACK_FRAMES, 0, -1):
-        chord_m = points_m[:, lag:] - points_m[:, :-lag]
+        chord_m = by_frame_m[lag:] - by_frame_m[:-lag]
         is_long = chord_m.real**2 + chord_m.imag**2 >= _CHORD_M**2
-        np.copyto(chords_m[:, lag:], chord_m, where=is_long)
-    return chords_m
+        np.copyto(chords_m[lag:], chord_m, where=is_long)
+    return chords_m.T
 
 
 def _furthest_from_start(points_m: Complex[np.ndarray, "agents frames"]) -> np.ndarray:

@@ -119,7 +119,9 @@ def _parse_regular(block: str, delimiter: str, width: int) -> pa.Table | None:
     try:
         return pyarrow.csv.read_csv(
             pa.BufferReader(block.encode()),
-            pyarrow.csv.ReadOptions(column_names=places, block_size=2 * BLOCK_BYTES),
+            pyarrow.csv.ReadOptions(
+                column_names=places, block_size=2 * BLOCK_BYTES, use_threads=False
+            ),
             pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
         )
@@ -153,10 +155,13 @@ def _parse_ragged(
 
 
 def _filled_rows(cells: pa.Table, found: dict[str, int]) -> pa.Table:
-    trimmed = [pc.utf8_trim_whitespace(column) for column in cells.columns]
-    is_filled = np.any([pc.not_equal(column, "").to_numpy() for column in trimmed], axis=0)
-    kept = pa.table({name: trimmed[column] for name, column in found.items()})
-    return kept if is_filled.all() else kept.filter(is_filled)
+    kept = pa.table({name: pc.utf8_trim_whitespace(cells[place]) for name, place in found.items()})
+    is_filled = np.zeros(len(cells), bool)
+    for column in itertools.chain(kept.columns, map(pc.utf8_trim_whitespace, cells.columns)):
+        is_filled |= pc.binary_length(column).to_numpy() > 0
+        if is_filled.all():
+            return kept
+    return kept.filter(is_filled)
 
 
 def _records(

@@ -1,6 +1,7 @@
 """Finding the wanted columns in a header, however it is spelt."""
 
 import dataclasses
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ def words_of(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).lower().translate(_SYMBOLS))
 
 
+@functools.lru_cache(maxsize=256)
 def plain(text: str) -> str:
     """Returns what `Track ID`, `trackId` and `track_id` have in common."""
     return "".join(words_of(text))
