@@ -7,11 +7,10 @@ BASE is a run of `stse size=small`. The traffic is simulated. It needs `pip inst
 
 import argparse
 import dataclasses
-import itertools
+import functools
 import math
-import time
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import flax.linen as nn
@@ -31,6 +30,7 @@ from mfjax.serving.loading import trained_forecaster
 from mfjax.training.run_folder import Run
 
 TASKS, STEPS, SOFTENING_M = 32, 5, 0.05
+FRAMES, FILLING_FRAMES = 180, 80  # After 8 s, every agent can have a whole support.
 HIDDEN, OUTPUT = "residual/hidden", "residual/output/kernel"
 
 
@@ -122,14 +122,13 @@ def torch_meta_gradient(config: mfjax.Config, variables, batch: Batch) -> Callab
     return gradient
 
 
-def streamed_ms(model: mfjax.Forecaster, scene: mfjax.Scene) -> float:
-    """Returns the median time of a frame, once every agent can have a whole support."""
-    stream, took_s = model.stream(scene.road_map), []
-    for number, frame in enumerate(itertools.islice(live_frames(scene, TASKS), 130)):
-        started = time.perf_counter()
-        stream.update(frame, number / RATE_HZ)
-        took_s.append(time.perf_counter() - started)
-    return 1000 * float(np.median(took_s[80:]))
+def in_turns_ms(sides: Sequence[Callable], calls: Iterable[tuple], warm_up: int) -> np.ndarray:
+    """Returns each side's median time. They take turns, so that both meet the same machine."""
+    took_s = [
+        [timeit.timeit(functools.partial(side, *arguments), number=1) for side in sides]
+        for arguments in calls
+    ]
+    return 1000 * np.median(took_s[warm_up:], axis=0)
 
 
 def main(base: Path) -> None:
@@ -151,11 +150,11 @@ def main(base: Path) -> None:
 
     model = trained_forecaster(dataclasses.replace(Run.open(base), config=config), variables)
     model = dataclasses.replace(model, batch_size=TASKS)  # So that neither side pads.
+    streams = [x.stream(scene.road_map) for x in (model, model.adapting(STEPS, support="agent"))]
+    frames = zip(live_frames(scene, TASKS), np.arange(FRAMES) / RATE_HZ, strict=False)
     timings = {
-        "history": [fastest_ms(lambda x=x: x(scene)) for x in (model, model.adapting(STEPS))],
-        "agent, in a stream": [
-            streamed_ms(x, scene) for x in (model, model.adapting(STEPS, support="agent"))
-        ],
+        "history": in_turns_ms([model, model.adapting(STEPS)], [(scene,)] * 50, warm_up=5),
+        "agent, in a stream": in_turns_ms([x.update for x in streams], frames, FILLING_FRAMES),
     }
     for support, (plain_ms, adapted_ms) in timings.items():
         print(
