@@ -13,6 +13,7 @@ from input_pipeline.geometry import as_complex
 from input_pipeline.readers import open_source
 from input_pipeline.readers.argoverse2.scenarios import read_scenario
 from input_pipeline.readers.table import read_scenes
+from input_pipeline.scene import Scene
 from tests.input_pipeline.track_tables import (
     VELOCITIES_MPS,
     as_csv,
@@ -76,7 +77,7 @@ def up_to(scene, frame):
     past = {name: getattr(tracks, name)[seen, : frame + 1] for name in names}
     ids = tuple(np.array(tracks.ids)[seen])
     tracks = dataclasses.replace(tracks, ids=ids, classes=tracks.classes[seen], **past)
-    return dataclasses.replace(scene, tracks=tracks, time_s=scene.time_s[: frame + 1], targets=[])
+    return Scene(id=scene.id, tracks=tracks, time_s=scene.time_s[: frame + 1], targets=[])
 
 
 def prepared(path, **options):
