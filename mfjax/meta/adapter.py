@@ -20,6 +20,7 @@ from mfjax.meta.head import Encoded, Head
 from mfjax.meta.paths import ByPath
 from mfjax.mode_order import choose_modes
 from mfjax.models.base import Variables
+from mfjax.serving.batches import padded
 
 _MAX_ROWS, _MAX_ADAPTED_AT_ONCE = 32, 2**24
 _MAX_ENCODINGS, _MAX_ENCODED_BYTES = 8192, 2**27
@@ -172,8 +173,7 @@ def encode_padded(
     parts = []
     for start in range(0, len(examples), rows):
         batch = build_batch(examples[start : start + rows], config.features.spec)
-        filled = np.arange(rows) % len(batch.inputs.target.valid)
-        parts.append(_encode(config, variables, jax.tree.map(lambda x: x[filled], batch)))  # noqa: B023
+        parts.append(_encode(config, variables, padded(batch, rows)))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 

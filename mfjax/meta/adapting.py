@@ -22,7 +22,8 @@ from mfjax.meta.adapter import Adapter, encode_padded
 from mfjax.meta.head import Encoded, Head, model_params
 from mfjax.meta.paths import ByPath
 from mfjax.models.base import Variables
-from mfjax.serving.forecaster import Forecaster, Learnt, rows_of
+from mfjax.serving.batches import rows_of
+from mfjax.serving.forecaster import Forecaster, Learnt
 from mfjax.serving.loading import with_learnt
 
 DOMAIN_EXAMPLES = 512

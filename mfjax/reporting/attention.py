@@ -20,6 +20,7 @@ from mfjax.reporting.pictures import as_webp, map_axes
 from mfjax.reporting.plots import Modes, draw_target
 from mfjax.reporting.scenery import GREY, View, draw_scale_bar
 from mfjax.reporting.survey import Survey
+from mfjax.serving.batches import padded
 from mfjax.serving.forecaster import Forecaster
 
 _MODES_DRAWN, _TARGETS_WITH_MODES = 3, 2
@@ -92,10 +93,10 @@ def cell_edges_m(raster: RasterSpec, shape: tuple[int, ...]) -> tuple[np.ndarray
 
 def _apply(forecaster: Forecaster, examples: Sequence[Example]) -> Forecast:
     """Runs the model on whole batches, for which it is already compiled."""
-    batch, size, parts = build_batch(examples, forecaster.features), forecaster.batch_size, []
+    size, parts = forecaster.batch_size, []
     for start in range(0, len(examples), size):
-        rows = np.arange(start, start + size).clip(max=len(examples) - 1)
-        parts.append(forecaster.apply(jax.tree.map(lambda x, rows=rows: x[rows], batch)))
+        batch = build_batch(examples[start : start + size], forecaster.features)
+        parts.append(forecaster.apply(padded(batch, size)))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(examples)], *parts)
 
 

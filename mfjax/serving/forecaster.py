@@ -27,6 +27,7 @@ from mfjax.forecast import Forecast, SceneForecast
 from mfjax.mode_order import ModeOrder, order_modes
 from mfjax.models.base import Variables
 from mfjax.retiming import interpolate, positions_between_steps
+from mfjax.serving.batches import padded, rows_of
 from mfjax.serving.positions import history_columns, is_positions
 from mfjax.serving.stablehlo import by_name
 from mfjax.serving.stream import Stream
@@ -308,7 +309,7 @@ class Forecaster:
         while chunk := list(itertools.islice(examples, self.batch_size)):
             batch = build_batch(chunk, self.features, with_future=self.reads_future)
             started = rows_of(
-                self._for_users(self.apply(_padded(batch, self.batch_size))), len(chunk)
+                self._for_users(self.apply(padded(batch, self.batch_size))), len(chunk)
             )
             # The device works on this batch while the last is read out and the next is built.
             yield from running
@@ -349,16 +350,3 @@ class Forecaster:
             probabilities=scipy.special.softmax(local.logits.astype(np.float64), axis=1)[preferred],
             covariance_m2=spread,
         )
-
-
-def _padded(batch: Batch, size: int) -> Batch:
-    missing = size - len(batch.inputs.target.valid)
-    if not missing:
-        return batch
-    return jax.tree.map(lambda x: np.concatenate([x, x[:1].repeat(missing, axis=0)]), batch)
-
-
-def rows_of(forecast: Forecast, count: int) -> Iterator[Forecast]:
-    parts = jax.device_get(forecast)
-    for row in range(count):
-        yield Forecast(*(None if part is None else part[row] for part in parts))
