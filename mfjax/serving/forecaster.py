@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike
 
 from input_pipeline.benchmark import MAX_STEPS, Window
@@ -31,6 +30,7 @@ from mfjax.serving.batches import padded, rows_of
 from mfjax.serving.positions import history_columns, is_positions
 from mfjax.serving.stablehlo import by_name
 from mfjax.serving.stream import Stream
+from mfjax.serving.world_frame import in_world
 
 logger = logging.getLogger(__name__)
 
@@ -276,7 +276,8 @@ class Forecaster:
         outputs = self._forecast_examples(examples())
         for first in outputs:
             scene = waiting.popleft()
-            yield self._in_world(scene, [first, *itertools.islice(outputs, len(scene.targets) - 1)])
+            rows = [first, *itertools.islice(outputs, len(scene.targets) - 1)]
+            yield in_world(scene, rows, self.features, self.output_window.rate_hz, self.name)
 
     def _refuse_oracle(self) -> None:
         if self.reads_future:
@@ -325,28 +326,3 @@ class Forecaster:
             spread = None if spread is None else interpolate(spread, window, times_s)
         order = order_modes(forecast, "probability") if forecast.order is None else forecast.order
         return Forecast(xy_m, forecast.logits, order, covariance_m2=spread)
-
-    def _in_world(self, scene: Scene, rows: list[Forecast]) -> SceneForecast:
-        local = jax.tree.map(lambda *parts: np.array(parts), *rows)
-        if not all(np.isfinite(part).all() for part in jax.tree.leaves(local)):
-            raise InputError(
-                f"{self.name}: a forecast for scene {scene.id} is not finite. Check the scene for "
-                "impossible positions, and the model's training for a loss that diverged."
-            )
-        preferred = (np.arange(len(rows))[:, None], np.asarray(local.order))
-        frames = [
-            Example(scene, *pair).target_frame(self.features) for pair in scene.targets.tolist()
-        ]
-        paths = zip(frames, local.xy_m[preferred], strict=True)
-        spread = None
-        if local.covariance_m2 is not None:
-            axes = np.array([frame.axes for frame in frames])[:, None, None]
-            spread = axes @ local.covariance_m2[preferred] @ axes.swapaxes(-1, -2)
-        return SceneForecast(
-            scene=scene,
-            rate_hz=self.output_window.rate_hz,
-            xy_m=np.stack([frame.to_world(xy_m) for frame, xy_m in paths]),
-            modes=preferred[1],
-            probabilities=scipy.special.softmax(local.logits.astype(np.float64), axis=1)[preferred],
-            covariance_m2=spread,
-        )
