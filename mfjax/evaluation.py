@@ -14,6 +14,7 @@ from input_pipeline.tasks import Support
 from mfjax.meta.protocol import Adaptation
 from mfjax.mode_order import ModeOrder
 from mfjax.scoring import describe_targets
+from mfjax.serving.caveats import scenes_trained_on
 from mfjax.serving.forecast_files import write_forecasts
 from mfjax.serving.forecaster import Forecaster
 from mfjax.serving.measuring import forecast_all, measure
@@ -62,7 +63,7 @@ def evaluate(
     store = Store(data)
     forecaster, scenes, adaptation = trial_of(model, store, split, where, options)
     forecaster = forecaster.choosing(order, kept_modes, blend_modes)
-    if seen := sum(digest in forecaster.trained_on for digest in scenes.targets_digests):
+    if seen := scenes_trained_on(forecaster, scenes):
         logger.warning(
             f"{forecaster.name} was trained on {seen} of these {len(scenes)} scenes, so these "
             "figures flatter it."

@@ -12,6 +12,7 @@ from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Selection, Store, Where
 from mfjax.meta.protocol import Adaptation
+from mfjax.serving import caveats
 from mfjax.serving.forecaster import Forecaster
 from mfjax.serving.readying import trial_of
 
@@ -23,6 +24,11 @@ _COLOURS = (
     *("#0fa3b8", "#8f8f0e", "#27388f", "#b3261e", "#d279c6", "#4d5b6b"),
 )
 MAX_MODELS = len(_COLOURS)
+_MAP_CAVEATS: dict[caveats.MapMisfit, str] = {
+    "no map": "It reads a map, and this data has none.",
+    "no lanes": "It reads lanes, and this data has none.",
+    "other layers": "It learnt on maps with other layers than these.",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,26 +110,20 @@ def labelled(models: Models) -> dict[str, Model]:
 
 
 def _contender(label: str, colour: str, model: Forecaster, scenes: Selection) -> Contender:
-    allowed, layers, caveats = scenes.store.benchmark.window, scenes.store.map_layers, []
-    history_s, future_s = model.past_s, model.output_window.future_s
+    allowed, notes = scenes.store.benchmark.window, []
     if model.reads_future:
-        caveats.append("It reads the true future: a yardstick, not a forecast.")
-    if seen := sum(digest in model.trained_on for digest in scenes.targets_digests):
-        caveats.append(f"It was trained on {seen:,} of these scenes, so its figures flatter it.")
-    if future_s != allowed.future_s:
-        caveats.append(
-            f"It forecasts {future_s:g} s and the benchmark {allowed.future_s:g} s, so its "
-            "figures do not compare."
+        notes.append("It reads the true future: a yardstick, not a forecast.")
+    if seen := caveats.scenes_trained_on(model, scenes):
+        notes.append(f"It was trained on {seen:,} of these scenes, so its figures flatter it.")
+    if caveats.has_other_horizon(model, allowed):
+        notes.append(
+            f"It forecasts {model.output_window.future_s:g} s and the benchmark "
+            f"{allowed.future_s:g} s, so its figures do not compare."
         )
-    if history_s > allowed.history_s or model.is_online:
-        past = "all the past" if model.is_online else f"{history_s:g} s"
-        caveats.append(f"It sees {past}, and the benchmark allows {allowed.history_s:g} s.")
-    is_ranked = not caveats
-    unfamiliar = set() if model.map_layers is None else set(model.map_layers) ^ set(layers)
-    if model.features.reads_map and not layers:
-        caveats.append("It reads a map, and this data has none.")
-    elif model.features.reads_lanes and "lanes" not in layers:
-        caveats.append("It reads lanes, and this data has none.")
-    elif model.features.raster and unfamiliar & set(model.features.raster.layers):
-        caveats.append("It learnt on maps with other layers than these.")
-    return Contender(label, colour, model, tuple(caveats), is_ranked)
+    if caveats.sees_more(model, allowed):
+        past = caveats.past_seen(model)
+        notes.append(f"It sees {past}, and the benchmark allows {allowed.history_s:g} s.")
+    is_ranked = not notes
+    if misfit := caveats.map_misfit(model, scenes.store.map_layers):
+        notes.append(_MAP_CAVEATS[misfit])
+    return Contender(label, colour, model, tuple(notes), is_ranked)

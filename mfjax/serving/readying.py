@@ -17,6 +17,7 @@ from input_pipeline.scene import Scene
 from input_pipeline.store.reader import Store, Where
 from mfjax.catalogue import PHYSICS_MODELS
 from mfjax.meta.protocol import Adaptation, Trial, trial
+from mfjax.serving.caveats import has_other_horizon, map_misfit, past_seen, sees_more
 from mfjax.serving.forecaster import Forecaster
 from mfjax.serving.loading import load
 
@@ -30,9 +31,9 @@ def trial_of(
     scenes = store.select(split, where)
     forecaster = (ready := trial(_for_store(model, store), scenes, where, options)).forecaster
     if not is_comparable(forecaster, store):
-        allowed, past = store.benchmark.window, f"{forecaster.past_s:g} s"
+        allowed = store.benchmark.window
         logger.warning(
-            f"{forecaster.name} sees {'all the past' if forecaster.is_online else past} and "
+            f"{forecaster.name} sees {past_seen(forecaster)} and "
             f"forecasts {forecaster.output_window.future_s:g} s. The benchmark has "
             f"{allowed.history_s:g} s and {allowed.future_s:g} s, so its figures are not "
             "comparable with the benchmark's."
@@ -42,8 +43,7 @@ def trial_of(
 
 def is_comparable(forecaster: Forecaster, store: Store) -> bool:
     allowed = store.benchmark.window
-    sees_more = forecaster.past_s > allowed.history_s or forecaster.is_online
-    return not sees_more and forecaster.output_window.future_s == allowed.future_s
+    return not (sees_more(forecaster, allowed) or has_other_horizon(forecaster, allowed))
 
 
 def on_file(
@@ -88,15 +88,14 @@ def _for_store(model: StrPath | Forecaster, store: Store) -> Forecaster:
         logger.info(f"Resampling {allowed.rate_hz:g} Hz data for a {window.rate_hz:g} Hz model.")
     if model.reads_future:
         logger.info(f"{model.name} reads the true future: it is a yardstick, not a forecast.")
-    if model.features.reads_map and not store.map_layers:
-        logger.warning(f"{store.path} has no map, so {model.name} forecasts on an empty one.")
-    elif model.features.reads_lanes and "lanes" not in store.map_layers:
-        logger.warning(f"{store.path} has no lanes, so {model.name} forecasts without them.")
-    elif model.features.raster and model.map_layers is not None:
-        drawn = set(model.features.raster.layers)
-        if drawn & set(model.map_layers) != drawn & set(store.map_layers):
+    match map_misfit(model, store.map_layers):
+        case "no map":
+            logger.warning(f"{store.path} has no map, so {model.name} forecasts on an empty one.")
+        case "no lanes":
+            logger.warning(f"{store.path} has no lanes, so {model.name} forecasts without them.")
+        case "other layers":
             logger.warning(
-                f"{model.name} learnt on maps with {', '.join(model.map_layers) or 'no layer'} "
+                f"{model.name} learnt on maps with {', '.join(model.map_layers or ['no layer'])} "
                 f"and these have {', '.join(store.map_layers)}. Expect worse forecasts."
             )
     return model
