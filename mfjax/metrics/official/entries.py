@@ -35,7 +35,8 @@ def ranked_by_probability(forecast: SceneForecast) -> SceneForecast:
     traded = own.copy()
     traded[np.arange(len(own)), own.argmax(axis=1)], traded[:, 0] = own[:, 0], own.max(axis=1)
     order = np.argsort(-traded, axis=1, kind="stable")
-    distinct = _strictly_decreasing(np.take_along_axis(traded, order, axis=1))
+    distinct = strictly_decreasing(np.take_along_axis(traded, order, axis=1))
+    distinct /= distinct.sum(axis=1, keepdims=True)
     return dataclasses.replace(_with_modes(forecast, order), probabilities=distinct)
 
 
@@ -47,12 +48,15 @@ def weights_of(forecast: SceneForecast) -> Float[np.ndarray, "targets modes"]:
     )
 
 
-def _strictly_decreasing(probabilities: np.ndarray) -> np.ndarray:
-    columns = [probabilities[:, 0]]
-    for column in probabilities.T[1:]:
+def strictly_decreasing(
+    ranked: Float[np.ndarray, "*rows modes"],
+) -> Float[np.ndarray, "*rows modes"]:
+    """Takes probabilities, highest first, and lowers each that ties with the one before."""
+    first, *others = ranked.T
+    columns = [first]
+    for column in others:
         columns.append(np.minimum(column, _TIE_BREAK * columns[-1]))
-    distinct = np.stack(columns, axis=1)
-    return distinct / distinct.sum(axis=1, keepdims=True)
+    return np.stack(columns, axis=-1)
 
 
 def _with_modes(forecast: SceneForecast, places: Int[np.ndarray, "targets kept"]) -> SceneForecast:

@@ -12,6 +12,7 @@ from input_pipeline.errors import InputError
 from input_pipeline.files import read_json
 from input_pipeline.scene import Scene
 from mfjax.forecast import SceneForecast
+from mfjax.metrics.official.entries import strictly_decreasing
 from mfjax.serving.filed import MAX_COORDINATE_M, FiledForecasts, Modes
 from mfjax.serving.formats.base import Format
 from mfjax.serving.formats.sniffing import opening_bytes
@@ -46,19 +47,17 @@ def records(forecasts: Iterable[SceneForecast]) -> Iterator[dict[str, Any]]:
                 "instance": instance,
                 "sample": sample,
                 "prediction": forecast.xy_m[row, is_mode].tolist(),
-                "probabilities": _strictly_decreasing(probabilities),
+                "probabilities": _scores(probabilities),
             }
 
 
-def _strictly_decreasing(probabilities: np.ndarray) -> list[float]:
+def _scores(probabilities: np.ndarray) -> list[float]:
     """Returns the probabilities sorted and made distinct, as the scores of the modes in order.
 
     The devkit ranks modes by these alone, and its order among equal ones is not defined.
     """
-    scores: list[float] = []
-    for probability in sorted(np.maximum(probabilities, _LEAST_SCORE).tolist(), reverse=True):
-        scores.append(min(probability, scores[-1] * (1 - 1e-6)) if scores else probability)
-    return scores
+    ranked = np.sort(probabilities.astype(np.float64))[::-1]
+    return strictly_decreasing(np.maximum(ranked, _LEAST_SCORE)).tolist()
 
 
 def read(path: Path, steps: int) -> FiledForecasts:
