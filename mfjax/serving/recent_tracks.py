@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import math
 
 import numpy as np
 
@@ -78,14 +77,7 @@ class RecentTracks:
         )
 
     def _clock(self, now_us: int) -> Clock:
-        steps = math.ceil(self.past_s * self.rate_hz - 1e-6)
-        return Clock(
-            anchor_us=now_us,
-            first_step=-steps,
-            frames=steps + 1,
-            rate_hz=self.rate_hz,
-            presents=(steps,),
-        )
+        return Clock.ending_at(now_us, self.past_s, self.rate_hz)
 
     def _check_order(self, frame: Frame) -> None:
         names = {name for each in (self.table, frame.tracks) if each for name in each.scene_ids}
@@ -124,17 +116,13 @@ def _joined(old: TrackTable, new: TrackTable) -> TrackTable:
 def _restarting_jumps(table: TrackTable, new_rows: int) -> TrackTable:
     """Trackers hand old ids to new agents, and a live stream cannot stop to have that mended."""
     rows = table.rows
-    before, after = rows.steps()
-    before, after = (x[after >= len(rows) - new_rows] for x in (before, after))
-    distance_m = abs(rows.point_m[after] - rows.point_m[before])
-    duration_s = (rows.time_us[after] - rows.time_us[before]) / US
-    reach_m = checks.MAX_SPEED_MPS * duration_s + checks.GLITCH_M
     is_kept = np.ones(len(rows), bool)
-    for jump in np.flatnonzero(distance_m > reach_m):
-        row, agent = after[jump], rows.agent[after[jump]]
-        name = table.track_ids[agent]
-        logger.warning(f"Track {name!r} jumped {distance_m[jump]:.0f} m, so it starts afresh.")
-        is_kept[:row] &= rows.agent[:row] != agent
+    for before, row in zip(*checks.jumps(rows, checks.GLITCH_M), strict=True):
+        if row >= len(rows) - new_rows:
+            agent, distance_m = rows.agent[row], abs(rows.point_m[row] - rows.point_m[before])
+            name = table.track_ids[agent]
+            logger.warning(f"Track {name!r} jumped {distance_m:.0f} m, so it starts afresh.")
+            is_kept[:row] &= rows.agent[:row] != agent
     return dataclasses.replace(table, rows=rows[is_kept])
 
 

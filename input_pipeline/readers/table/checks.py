@@ -57,10 +57,10 @@ def refuse_jumps(tracks: TrackTable, rows: Rows) -> None:
     _refuse_jumps(tracks, _Steps(rows), GLITCH_M)
 
 
-def jumps(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the rows before and after each impossible step."""
+def jumps(rows: Rows, beyond_m: float = _NOISE_M) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the rows before and after each step that is over `beyond_m` too long to be true."""
     steps = _Steps(rows)
-    is_jump = steps.excess_m > _NOISE_M
+    is_jump = steps.excess_m > beyond_m
     return steps.before[is_jump], steps.after[is_jump]
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 from jaxtyping import Int
@@ -33,6 +34,18 @@ class Clock:
     frames: int
     rate_hz: float
     presents: tuple[int, ...]
+
+    @classmethod
+    def ending_at(cls, present_us: int, past_s: float, rate_hz: float) -> Self:
+        """Returns frames that cover `past_s`, of which the last is the only present."""
+        steps = math.ceil(past_s * rate_hz - 1e-6)
+        return cls(
+            anchor_us=present_us,
+            first_step=-steps,
+            frames=steps + 1,
+            rate_hz=rate_hz,
+            presents=(steps,),
+        )
 
     @property
     def times_us(self) -> Int[np.ndarray, "frames"]:

@@ -1,6 +1,5 @@
 """The scenes of a table at one moment, to forecast from."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,17 +47,10 @@ def read_scenes(
     rate_hz = rate_hz or whole_rate_hz(tracks.step_s)
     if past_s * rate_hz > _MAX_FRAMES:
         raise InputError(f"past_s is over {_MAX_FRAMES:,} frames at {rate_hz:g} Hz. Shorten it.")
-    steps = math.ceil(past_s * rate_hz - 1e-6)
 
     scenes = []
     for name, rows in tracks.scenes():
-        clock = Clock(
-            anchor_us=int(rows.time_us[-1]) if at_us is None else at_us,
-            first_step=-steps,
-            frames=steps + 1,
-            rate_hz=rate_hz,
-            presents=(steps,),
-        )
+        clock = Clock.ending_at(int(rows.time_us[-1]) if at_us is None else at_us, past_s, rate_hz)
         if not len(recent := clock.readable(rows)):
             continue
         checks.refuse_jumps(tracks, rows.between(clock.times_us[0], clock.anchor_us))
@@ -68,7 +60,7 @@ def read_scenes(
                 id=name,
                 time_s=clock.times_us / US,
                 tracks=states,
-                targets=np.stack([agents, np.full_like(agents, steps)], axis=-1),
+                targets=np.stack([agents, np.full_like(agents, clock.frames - 1)], axis=-1),
                 road_map=road_map,
                 tags=tracks.tags(rows),
                 frame_numbers=tuple(frame_numbers(rows, clock.times_us).tolist()),
