@@ -38,7 +38,7 @@ def load_config(preset: "StrPath | Config", overrides: Overrides = ()) -> "Confi
     """
     from mfjax.config.schema import Config  # It imports JAX, which listing presets does without.
 
-    changes = _as_dotted(overrides)
+    changes = as_dotted(overrides)
     if isinstance(preset, Config):
         for key in ("size", "variant"):
             if changes.get(key, getattr(preset, key)) != getattr(preset, key):
@@ -159,7 +159,8 @@ def _in_lower_case(tree: dict[str, Any], path: Path, group: str = "") -> dict[st
     return lowered
 
 
-def _as_dotted(overrides: Overrides) -> dict[str, Any]:
+def as_dotted(overrides: Overrides) -> dict[str, Any]:
+    """Returns overrides of either form by their dotted keys, which is itself one of the forms."""
     if isinstance(overrides, Mapping):
         return parsing.flatten(overrides)
     dotted = {}

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from input_pipeline.benchmark import BENCHMARKS
 from input_pipeline.files import StrPath
-from mfjax.config import parsing
-from mfjax.config.presets import Overrides, load_config
+from mfjax.config.presets import Overrides, as_dotted, load_config
 from mfjax.planning import isolation
 from mfjax.planning.slices import Slice, find_slice
 
@@ -41,12 +40,11 @@ def plan(
         hlo: A file to write the optimised program to, if the step fits.
     """
     tpu = find_slice(topology)
-    if not isinstance(overrides, Mapping):
-        overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    overrides = as_dotted(overrides)
     config = load_config(preset, overrides)
     features = config.features.resolved(BENCHMARKS[config.benchmark].window)
     config = dataclasses.replace(config, features=features)
-    is_scaled = not _sets_batch_size(overrides)
+    is_scaled = _BATCH_SIZE not in overrides
     if is_scaled:
         config = load_config(config, {_BATCH_SIZE: config.train.batch_size * tpu.chips})
 
@@ -68,12 +66,6 @@ def plan(
         **figures,
         **_bounds(figures, tpu, config.train.batch_size),
     }
-
-
-def _sets_batch_size(overrides: Overrides) -> bool:
-    if isinstance(overrides, Mapping):
-        return _BATCH_SIZE in parsing.flatten(overrides)
-    return any(override.partition("=")[0].strip() == _BATCH_SIZE for override in overrides)
 
 
 def _bounds(figures: Mapping[str, Any], tpu: Slice, batch_size: int) -> dict[str, Any]:
