@@ -22,6 +22,7 @@ from mfjax.serving.positions import frame_columns, is_positions
 class Frame(NamedTuple):
     time_us: int
     tracks: TrackTable | None
+    time_header: str = "time"
 
 
 class FrameReader:
@@ -36,7 +37,7 @@ class FrameReader:
         """`time`, if it is given, is that of every row."""
         table = self._open(frame)
         headers = {"time": self._time_header, **(table.headers if table else {})}
-        self._time_header, units = headers["time"], self._wanted.units_in(headers)
+        units = self._wanted.units_in(headers)
         with self._warning_once():
             if time is not None:
                 times = TimeColumn.read(_as_column(time, len(table) if table else 1), units)
@@ -45,7 +46,11 @@ class FrameReader:
             else:
                 raise InputError("The frame does not tell its time. Call `update(frame, time)`.")
             tracks = _in_order(reading.parse_table(table, times, units)) if table else None
-        return Frame(int(times.values_us.max()), tracks)
+        return Frame(int(times.values_us.max()), tracks, headers["time"])
+
+    def accept(self, frame: Frame) -> None:
+        """Lets later frames take the unit of time from this one, which the stream has kept."""
+        self._time_header = frame.time_header
 
     def _open(self, frame: Any) -> Table | None:
         if is_positions(frame):

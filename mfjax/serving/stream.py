@@ -33,6 +33,7 @@ class Stream:
         units: Mapping[str, str] | None = None,
     ):
         self._forecaster, self._map = forecaster.going_live(), map
+        self._road_map: RoadMap | None = None
         self._reader = FrameReader(columns, units)
         self._recent = RecentTracks(rate_hz=forecaster.scene_rate_hz, past_s=forecaster.past_s)
         # This compiles the model, so that the first frame is not late.
@@ -54,12 +55,15 @@ class Stream:
         Raises:
             InputError: If the frame is malformed or out of order. The stream goes on without it.
         """
-        latest = self._reader.read(frame, time)
-        if latest.tracks and not isinstance(self._map, RoadMap):
-            self._map = map_for([latest.tracks], self._map)  # A file has the unit of the tracks.
+        latest, road_map = self._reader.read(frame, time), self._road_map
+        if latest.tracks and road_map is None:
+            road_map = map_for([latest.tracks], self._map)  # A file has the unit of the tracks.
         recent = self._recent.after(latest)
-        scene = recent.scene(latest, self._map if isinstance(self._map, RoadMap) else RoadMap())
-        self._recent = recent
+        given = self._map if isinstance(self._map, RoadMap) else RoadMap()
+        scene = recent.scene(latest, road_map or given)
+        # Nothing is kept until the frame has passed every check.
+        self._recent, self._road_map = recent, road_map
+        self._reader.accept(latest)
         return scene
 
     def _forecast(self, scene: Scene) -> SceneForecast:

@@ -170,6 +170,24 @@ def test_a_bad_frame_is_refused_and_leaves_no_trace(constant_velocity, frame, ti
     np.testing.assert_allclose(stream.update([(5, 0)], 0.5).xy_m[0, 0, 0], [10, 0], atol=1e-4)
 
 
+def test_a_refused_frame_sets_the_unit_of_neither_time_nor_the_map(constant_velocity, tmp_path):
+    road = tmp_path / "road.geojson"
+    road.write_text('{"type": "LineString", "coordinates": [[0, 0], [50, 0]]}')
+    stream = constant_velocity.stream(road)
+    stream.update(None, 1)
+    with pytest.raises(InputError, match="already at 1 s"):
+        stream.update({"timestamp_ms": [500], "id": [0], "x_ft": [0], "y_ft": [0]})
+    scene = stream.observe([(0, 0)], 2000)
+    assert scene.time_s[-1] == 2000
+    assert scene.road_map.lanes.centrelines[0].tolist() == [[0, 0], [50, 0]]
+
+
+def test_an_empty_frames_time_has_the_unit_of_the_frames_before(constant_velocity):
+    stream = constant_velocity.stream()
+    stream.observe({"timestamp_ms": [500], "id": [0], "x": [0], "y": [0]})
+    assert stream.observe(None, 600).time_s[-1] == 0.6
+
+
 def test_a_reused_id_starts_afresh_and_oddities_are_told_once(constant_velocity, caplog):
     stream = constant_velocity.stream()
     with caplog.at_level(logging.WARNING):
