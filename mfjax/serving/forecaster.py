@@ -17,7 +17,9 @@ from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.files import StrPath
+from input_pipeline.geometry import as_complex
 from input_pipeline.readers import table
+from input_pipeline.readers.table.maps import map_near
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 from input_pipeline.tasks import Support
@@ -206,8 +208,8 @@ class Forecaster:
         if at is not None or columns or units:
             raise InputError("at, columns and units are for tables. A scene lists its targets.")
         if map is not None:
-            road_map = map if isinstance(map, RoadMap) else table.read_map(map)
-            scene = dataclasses.replace(scene, road_map=road_map)
+            seen_m = as_complex(scene.tracks.xy_m)[scene.tracks.valid]
+            scene = dataclasses.replace(scene, road_map=map_near([seen_m], map))
         self._warn_of_no_map(f"Scene {scene.id}", bool(scene.road_map.layers))
         return next(self._at_rate_of(scene).forecast_scenes([scene]))
 

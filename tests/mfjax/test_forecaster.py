@@ -80,6 +80,40 @@ def test_a_table_gets_the_forecasts_of_the_same_scene_on_the_same_map(tiny_run, 
     assert "has no map" in caplog.text
 
 
+def road_at(xy_m):
+    corners_m = np.add(xy_m, [(-30, -5), (50, -5), (50, 5), (-30, 5)])
+    return mfjax.RoadMap(drivable_area=mfjax.Polygons.of([corners_m]))
+
+
+def image_at(xy_m):
+    pixels_from_world = np.array([[0, 2, -2 * xy_m[1]], [2, 0, -2 * xy_m[0]], [0, 0, 1]])
+    raster = mfjax.RasterLayers(("drivable_area",), np.ones((9, 9), np.uint8), pixels_from_world)
+    return mfjax.RoadMap(raster=raster)
+
+
+@pytest.mark.parametrize(
+    ("road_map", "is_far"),
+    [
+        (road_at(UTM_M), False),
+        (road_at((0, 0)), True),
+        (image_at(UTM_M), False),
+        (image_at((0, 0)), True),
+        (mfjax.RoadMap(), False),
+    ],
+)
+def test_a_map_object_far_from_the_tracks_gets_one_warning(model, caplog, road_map, is_far):
+    def streamed():
+        stream = model.stream(road_map)
+        assert stream.observe(None, -1).road_map is road_map
+        return [stream.update(XY_M[:, step], step / 2) for step in range(3)][-1]
+
+    scene = make_scene(XY_M, valid=np.arange(17) > 0)  # What is not valid lies at (0, 0).
+    for call in (lambda: model(PAST, map=road_map), lambda: model(scene, map=road_map), streamed):
+        caplog.clear()
+        assert call().scene.road_map is road_map
+        assert caplog.text.count("no track comes near") == is_far
+
+
 def test_the_scenes_of_one_table_are_forecast_in_turn(model):
     table = pd.DataFrame(PAST).assign(scene=np.repeat(["a", "b"], 5))
     with pytest.raises(InputError, match=r"2 scenes.*read_scenes"):
