@@ -79,24 +79,46 @@ def _select(tree: dict[str, Any], size: str | None, variant: str | None) -> dict
     return functools.reduce(parsing.merged, (section or {} for section in sections), {})
 
 
-def _with_base(path: Path, heirs: tuple[Path, ...] = ()) -> dict[str, Any]:
+def _with_base(path: Path) -> dict[str, Any]:
     """Returns a preset on top of the one that it extends, whose variants it does not inherit."""
-    tree = _read(path)
-    if not (name := str(tree.pop("extends", ""))):
-        return tree
-    if len(heirs) > _MAX_BASES:
-        raise InputError(f"{heirs[0]}: its `extends` go round in a circle. Remove one.")
-    try:
-        base_path = _find(path.parent / name if _is_file_name(name) else name)
-    except InputError as error:
-        raise InputError(f"{path}: extends: {error}") from None
-    base = _with_base(base_path, (*heirs, path))
-    base.pop("variants", None)
-    variants = tree.pop("variants", None)
-    try:
-        return {**parsing.merged(parsing.merged({}, base), tree), "variants": variants}
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    lineage = _lineage(path)
+    if not any(_names_own_model(tree) for _, tree in lineage):
+        lineage = [
+            (file, _in_lower_case(tree, file, spares_fields=False)) for file, tree in lineage
+        ]
+    (_, base), *heirs = reversed(lineage)
+    for file, tree in heirs:
+        base.pop("variants", None)
+        variants = tree.pop("variants", None)
+        try:
+            base = {**parsing.merged(parsing.merged({}, base), tree), "variants": variants}
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+    return base
+
+
+def _lineage(path: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """Returns a preset's file and settings, then those of its base, and so on."""
+    lineage = [(path, tree := _read(path))]
+    while name := str(tree.pop("extends", "")):
+        if len(lineage) > _MAX_BASES + 1:
+            raise InputError(f"{lineage[0][0]}: its `extends` go round in a circle. Remove one.")
+        try:
+            path = _find(path.parent / name if _is_file_name(name) else name)
+        except InputError as error:
+            raise InputError(f"{path}: extends: {error}") from None
+        lineage.append((path, tree := _read(path)))
+    return lineage
+
+
+def _names_own_model(tree: Mapping[str, Any]) -> bool:
+    """Whether any section has a `MODULE:CLASS`, whose fields may have capitals."""
+    return any(
+        _names_own_model(value)
+        if isinstance(value, dict)
+        else key.rpartition(".")[2] == "name" and ":" in str(value)
+        for key, value in tree.items()
+    )
 
 
 def _is_file_name(preset: StrPath) -> bool:
@@ -140,22 +162,26 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{place}: {cause}. Mend the YAML, and check its indents.") from None
     if not isinstance(tree, dict):
         raise InputError(f"{path}: a preset is a YAML mapping of settings. Start from {_FOLDER}.")
-    return _in_lower_case(tree, path)
+    return _in_lower_case(tree, path, spares_fields=True)
 
 
-def _in_lower_case(tree: dict[str, Any], path: Path, group: str = "") -> dict[str, Any]:
-    """Spares what users name themselves: their variants, and their own models' fields."""
+def _in_lower_case(
+    tree: dict[str, Any], path: Path, spares_fields: bool, group: str = ""
+) -> dict[str, Any]:
+    """Spares what users name themselves: their variants, and perhaps their model's fields."""
     lowered = {}
     for key, value in tree.items():
         names = [group]
         for name in key.split("."):
             is_own = names[-1] == "variants" or (
-                names[-1] == "model" and not isinstance(value, dict)
+                spares_fields and names[-1] == "model" and not isinstance(value, dict)
             )
             names.append(name if is_own and name.lower() != "name" else name.lower())
         if (key := ".".join(names[1:])) in lowered:
             raise InputError(f"{path}: {key} is set twice. Keep one.")
-        lowered[key] = _in_lower_case(value, path, names[-1]) if isinstance(value, dict) else value
+        if isinstance(value, dict):
+            value = _in_lower_case(value, path, spares_fields, names[-1])
+        lowered[key] = value
     return lowered
 
 

@@ -82,6 +82,20 @@ def test_a_preset_may_have_tabs_no_break_spaces_and_capitals(tmp_path):
     assert load_config(tmp_path / "mine.yaml", ["variant=Wide"]).to_dict() == expected
 
 
+def test_capitals_under_model_are_kept_only_for_a_model_of_ones_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = tmp_path / "mine.yaml"
+    path.write_text("extends: stse\nModel: {Modes: 4}\nsmall: {model.MODES: 3}")
+    assert load_config(path).model.modes == 4
+    assert load_config(path, ["size=small"]).model.modes == 3
+
+    source = "import flax.linen as nn\nclass Net(nn.Module):\n    K: int = 1\n"
+    (tmp_path / "capital_net.py").write_text(f"{source}    def __call__(self, x, training): ...")
+    (tmp_path / "base.yaml").write_text("Model: {Name: 'capital_net:Net'}")
+    path.write_text("extends: base.yaml\nModel: {K: 2}")
+    assert load_config(path).model.K == 2
+
+
 def test_a_preset_applies_its_base_then_its_size_then_its_variant(tmp_path):
     (tmp_path / "base.yaml").write_text("extends: stse\nseed: 1\nsmall: {model.modes: 4}")
     variants = "variants:\n  wide: {model.state_width: 99, small: {seed: 3}}\n"
