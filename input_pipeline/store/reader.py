@@ -139,7 +139,7 @@ class Selection:
     def __getitem__(self, place: slice) -> Self: ...
     def __getitem__(self, place: int | slice) -> Scene | Self:
         if isinstance(place, slice):
-            return self._only(set(self._rows[place]))
+            return self.at(range(len(self))[place])
         return self.store.read_scene(self.split, self._rows[place])
 
     def __iter__(self) -> Iterator[Scene]:

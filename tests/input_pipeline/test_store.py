@@ -76,6 +76,12 @@ def test_a_wrong_selection_lists_what_exists(simulated, split, where, message):
         simulated.select(split, where)
 
 
+@pytest.mark.parametrize("places", [slice(1, 4), slice(None, None, -1), slice(-2, 1, -3)])
+def test_a_selection_slices_as_a_list_does(simulated, places):
+    scenes = simulated.select("train")
+    assert [scene.id for scene in scenes[places]] == [scene.id for scene in scenes][places]
+
+
 def test_holding_out_divides_the_scenes(simulated):
     scenes = simulated.select("train")
     kept, held = scenes.hold_out(0.3, seed=0)
