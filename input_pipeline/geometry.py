@@ -65,6 +65,7 @@ class Polylines:
         return len(self.offsets) - 1
 
     def __getitem__(self, line: int) -> Float[np.ndarray, "points 2"]:
+        line = range(len(self))[line]
         return self.xy_m[self.offsets[line] : self.offsets[line + 1]]
 
     def __iter__(self) -> Iterator[Float[np.ndarray, "points 2"]]:

@@ -45,6 +45,13 @@ def test_a_heading_or_size_for_each_agent_is_not_taken_for_each_frame():
     assert tracks.heading_rad[:, -1].tolist() == tracks.size_m[:, -1, 0].tolist() == [0, 1, 2, 3, 4]
 
 
+def test_lines_are_indexed_from_either_end():
+    lines = [[[0, 0], [1, 0]], [[0, 1], [1, 1], [2, 1]]]
+    assert [Polylines.of(lines)[place].tolist() for place in (-2, -1, 0, 1)] == 2 * lines
+    with pytest.raises(IndexError):
+        Polylines.of(lines)[-3]
+
+
 def test_a_polygon_without_holes_needs_no_list_around_it():
     square = [(0, 0), (1, 0), (1, 1), (0, 1)]
     assert Polygons.of([square]).rings[0].tolist() == Polygons.of([[square]]).rings[0].tolist()
