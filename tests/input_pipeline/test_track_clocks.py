@@ -228,6 +228,13 @@ def test_a_folders_subfolders_are_its_splits_and_bad_files_can_be_skipped(tmp_pa
     assert len(store.describe()["skipped"]) == 1
 
 
+def test_a_table_that_another_of_its_name_displaces_is_named(tmp_path, caplog):
+    for name in ("a.csv", "a.tsv"):
+        saved(tmp_path, straight_tracks(np.arange(12) / 2), name)
+    assert len(open_source("csv", tmp_path, val_share=0).splits["train"]) == 1
+    assert "a.csv is left out" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -116,7 +116,13 @@ def _read_files(
             except InputError as error:
                 errors[name] = str(error)
                 continue
-            tables[split][Path(name).relative_to(path).with_suffix("").as_posix()] = table
+            stem = Path(name).relative_to(path).with_suffix("").as_posix()
+            if other := tables[split].get(stem):
+                logger.warning(
+                    f"{other.name} is left out, because {name} differs from it only in its suffix. "
+                    "If they hold different tracks, rename one."
+                )
+            tables[split][stem] = table
             if (rows := rows + len(table.rows)) > MAX_ROWS:
                 raise InputError(
                     f"{path}: its tables are past the limit of {MAX_ROWS:,} rows. Prepare them as "
