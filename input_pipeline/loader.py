@@ -16,6 +16,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from input_pipeline.augmentation import Augmentation
 from input_pipeline.benchmark import Window
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Example, build_batch
@@ -48,6 +49,7 @@ class TrainingBatches:
     max_turn_rad: float = 0.0
     mixed_in: Sequence[Selection] = ()
     weights: Sequence[float] = ()
+    augmentation: Augmentation = Augmentation()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Sends a worker process the settings, and none of the caches."""
@@ -68,10 +70,14 @@ class TrainingBatches:
         return {row: turns_rad[row] for row in rows}
 
     def example_at(self, position: int, turn_rad: float) -> Example:
-        source, position = self._mixture[position]
+        source, place = self._mixture[position]
         stream, stride = self._sources[source]
-        scene, agent, frame, mirrored, *_ = stream[position]
-        return Example(scene, agent, frame, mirrored and self.mirror, turn_rad, stride)
+        scene, agent, frame, mirrored, *_ = stream[place]
+        example = Example(scene, agent, frame, mirrored and self.mirror, turn_rad, stride)
+        if not self.augmentation:
+            return example
+        rng = np.random.default_rng([self.seed, position, 0, 3])
+        return self.augmentation.applied(example, self.spec.window, rng)
 
     @functools.cached_property
     def _sources(self) -> list[tuple[ShuffledExamples, float]]:

@@ -13,6 +13,8 @@ from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 
+_NO_MAP = RoadMap()
+
 
 @dataclasses.dataclass(frozen=True)
 class TargetFrame:
@@ -81,6 +83,8 @@ class Example(NamedTuple):
 
     Attributes:
         stride: How many of the scene's frames make one of the model's steps. It may be a fraction.
+        hides_map: Whether to look as if the scene had no map.
+        hidden_steps: How many of the history's oldest steps count as not observed.
     """
 
     scene: Scene
@@ -89,16 +93,18 @@ class Example(NamedTuple):
     mirrored: bool = False
     turn_rad: float = 0.0
     stride: float = 1.0
+    hides_map: bool = False
+    hidden_steps: int = 0
 
     def target_frame(self, spec: FeatureSpec) -> TargetFrame:
-        scene, agent, frame, mirrored, turn_rad, _ = self
+        scene, agent, frame, mirrored, turn_rad, *_ = self
         if not spec.turned:
             turn_rad -= float(scene.tracks.heading_rad[agent, frame])
         return TargetFrame.of(scene, agent, frame, mirrored, turn_rad)
 
 
 def observe(example: Example, spec: FeatureSpec) -> Observation:
-    scene, agent, frame, _, _, stride = example
+    scene, agent, frame, *_ = example
     tracks, view, steps = scene.tracks, example.target_frame(spec), spec.window.history_steps
     seen = tracks.valid[:, frame].nonzero()[0]
     offset_m = tracks.xy_m[seen, frame] - view.origin_m
@@ -106,12 +112,15 @@ def observe(example: Example, spec: FeatureSpec) -> Observation:
     order = np.lexsort((seen != agent, distance_m))
     agents = seen[order]
 
-    past = sampling.past(frame, stride, steps)
+    past = sampling.past(frame, example.stride, steps)
+    valid = past.valid(tracks.valid, agents)
+    if example.hidden_steps:
+        valid = valid & (np.arange(steps) >= example.hidden_steps)
     xy_m = past.values(tracks.xy_m, agents)
     return Observation(
         frame=view,
         pose=(view.origin_m, float(tracks.heading_rad[agent, frame])),
-        road_map=scene.road_map,
+        road_map=_NO_MAP if example.hides_map else scene.road_map,
         time_s=past.values(scene.time_s[None], agents[:1] * 0)[0] - scene.time_s[frame],
         agents=agents,
         distance_m=distance_m[order],
@@ -119,6 +128,6 @@ def observe(example: Example, spec: FeatureSpec) -> Observation:
         size_m=tracks.size_m[agents, frame],
         xy_m=view.from_world(xy_m.reshape(-1, 2)).reshape(-1, steps, 2),
         heading_rad=view.heading_from_world(past.angles(tracks.heading_rad, agents)),
-        valid=past.valid(tracks.valid, agents),
+        valid=valid,
         speed_mps=None if tracks.speed_mps is None else past.values(tracks.speed_mps, agents),
     )

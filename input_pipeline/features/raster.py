@@ -21,7 +21,8 @@ def draw_rasters(
 ) -> UInt8[np.ndarray, "batch rows columns 3"]:
     rasters = np.empty((len(views), *spec.shape, 3), np.uint8)
     canvas = Canvas(spec)
-    for view, raster, boxes in zip(views, rasters, _boxes(canvas, views), strict=True):
+    each_views_boxes = _boxes(canvas, views) if spec.agents else [[] for _ in views]
+    for view, raster, boxes in zip(views, rasters, each_views_boxes, strict=True):
         canvas.image.fill(0)
         draw_map(canvas, view.road_map, view.frame)
         for corners, colour in boxes:

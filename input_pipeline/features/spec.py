@@ -38,6 +38,7 @@ class RasterSpec:
         oversample: Draws this many times finer and averages, so that a coarse image keeps thin
             lines and positions within a pixel.
         fade_motorised: Whether motor vehicles trail their history, as other agents always do.
+        agents: Whether agents are drawn at all.
     """
 
     ahead_m: float = 40.0
@@ -48,6 +49,7 @@ class RasterSpec:
     oversample: int = 1
     layers: tuple[Layer, ...] = LAYERS
     fade_motorised: bool = True
+    agents: bool = True
 
     def __post_init__(self) -> None:
         require_non_negative(self, "ahead_m", "behind_m", "left_m", "right_m")

@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
+from input_pipeline.augmentation import Augmentation
 from input_pipeline.benchmark import BENCHMARKS, Window
 from input_pipeline.errors import (
     InputError,
@@ -73,6 +74,7 @@ class DataConfig:
         holdout: The share of scenes kept for tuning when there is no `train_val` split.
         mirror: Whether to show each example mirrored half of the time.
         rotate_deg: Each example is turned at random by up to this, after the move to its frame.
+        other_moments, drop_map, cut_history: Shares of the examples, as `Augmentation` has them.
         mix: Other prepared folders to train on too. Tuning stays with the run's own data.
         weights: The shares of the run's own data and of each of `mix`. By default equal.
         workers: Loader processes. 0 is one thread; None chooses by the machine.
@@ -83,12 +85,15 @@ class DataConfig:
     holdout: float = 0.1
     mirror: bool = False
     rotate_deg: float = 0.0
+    other_moments: float = 0.0
+    drop_map: float = 0.0
+    cut_history: float = 0.0
     mix: tuple[str, ...] = ()
     weights: tuple[float, ...] = ()
     workers: int | None = None
 
     def __post_init__(self) -> None:
-        require_share(self, "holdout")
+        require_share(self, "holdout", "other_moments", "drop_map", "cut_history")
         require_non_negative(self, "rotate_deg")
         if self.weights and (len(self.weights) != 1 + len(self.mix) or min(self.weights) <= 0):
             raise InputError(
@@ -98,12 +103,19 @@ class DataConfig:
         if self.workers is not None:
             require_non_negative(self, "workers")
 
+    @property
+    def augmentation(self) -> Augmentation:
+        return Augmentation(
+            other_moments=self.other_moments, drop_map=self.drop_map, cut_history=self.cut_history
+        )
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OptimizerConfig:
-    """Adam or Nadam with decoupled weight decay, on a schedule that stretches with `train.steps`.
+    """An optimiser with decoupled weight decay, on a schedule that stretches with `train.steps`.
 
     Attributes:
+        kind: `muon` makes the updates of dense kernels orthogonal, and leaves the rest to Adam.
         learning_rate: The schedule's peak.
         floor: The schedule's lowest rate, as a share of the peak.
         warmup: The share of the steps over which `cosine` and `inverse_sqrt` rise.
@@ -112,7 +124,7 @@ class OptimizerConfig:
         clip_norm: The greatest global norm of a gradient, or None for no limit.
     """
 
-    kind: Literal["adam", "nadam"] = "adam"
+    kind: Literal["adam", "nadam", "muon"] = "adam"
     learning_rate: float = 1e-3
     schedule: Literal["cosine", "cyclic", "step", "inverse_sqrt", "constant"] = "cosine"
     floor: float = 0.0

@@ -6,6 +6,9 @@ import optax
 
 from mfjax.config.schema import OptimizerConfig
 
+_LEAST_MUON_SIDE = 14  # Narrower kernels are those of inputs and outputs, which suit Adam better.
+_ADAM_RMS = 0.2
+
 
 def make_schedule(config: OptimizerConfig, steps: int, pretrain_steps: int = 0) -> optax.Schedule:
     """A first stage runs through the whole schedule, and the second begins it again."""
@@ -38,18 +41,40 @@ def make_schedule(config: OptimizerConfig, steps: int, pretrain_steps: int = 0) 
 def make_optimizer(
     config: OptimizerConfig, steps: int, pretrain_steps: int = 0
 ) -> optax.GradientTransformation:
-    def is_kernel(params: optax.Params) -> optax.Params:
-        return jax.tree.map_with_path(lambda path, _: path[-1].key.endswith("kernel"), params)
-
+    direction = optax.scale_by_adam(
+        config.beta1, config.beta2, config.epsilon, nesterov=config.kind == "nadam"
+    )
+    if config.kind == "muon":
+        direction = optax.partition({"muon": _muon(), "adam": direction}, _muon_or_adam)
     return optax.chain(
         optax.clip_by_global_norm(config.clip_norm) if config.clip_norm else optax.identity(),
-        optax.adamw(
-            make_schedule(config, steps, pretrain_steps),
-            config.beta1,
-            config.beta2,
-            config.epsilon,
-            weight_decay=config.weight_decay,
-            mask=is_kernel,
-            nesterov=config.kind == "nadam",
+        optax.chain(  # Nested, as the state of `optax.adamw` is in stored runs.
+            direction,
+            optax.add_decayed_weights(config.weight_decay, _is_kernel),
+            optax.scale_by_learning_rate(make_schedule(config, steps, pretrain_steps)),
         ),
+    )
+
+
+def _is_kernel(params: optax.Params) -> optax.Params:
+    return jax.tree.map_with_path(lambda path, _: path[-1].key.endswith("kernel"), params)
+
+
+def _muon_or_adam(params: optax.Params) -> optax.Params:
+    def label(is_kernel: bool, array: jax.Array) -> str:
+        is_matrix = is_kernel and array.ndim == 2 and min(array.shape) >= _LEAST_MUON_SIDE
+        return "muon" if is_matrix else "adam"
+
+    return jax.tree.map(label, _is_kernel(params), params)
+
+
+def _muon() -> optax.GradientTransformation:
+    """Its updates are scaled to the size of Adam's, so that one learning rate serves both."""
+
+    def as_matrices(params: optax.Params) -> optax.Params:
+        return jax.tree.map(lambda _: optax.contrib.MuonDimensionNumbers(), params)
+
+    return optax.chain(
+        optax.contrib.scale_by_muon(weight_dimension_numbers=as_matrices),
+        optax.stateless_with_tree_map(lambda x, _: _ADAM_RMS * max(x.shape) ** 0.5 * x),
     )

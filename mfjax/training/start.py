@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import logging
 import math
-from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -55,7 +54,7 @@ def train(
         overrides: `key=value` strings, or a mapping of dotted keys to values.
         distributed: Whether to find the job's other hosts through Slurm, Cloud TPU or GKE.
     """
-    overrides = overrides if isinstance(overrides, str | Mapping) else list(overrides)
+    overrides = as_dotted(overrides)
     config = load_config(preset, overrides)
     hosts.join(distributed)
     use_compilation_cache()
@@ -109,6 +108,7 @@ def _train(
         math.radians(config.data.rotate_deg),
         scenes.mixed_in,
         config.data.weights,
+        config.data.augmentation,
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(stops.listening())

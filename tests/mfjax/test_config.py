@@ -119,6 +119,21 @@ def test_nadam_looks_ahead(kind, first_step):
     assert updates["kernel"][0] == pytest.approx(-1e-3 * first_step, rel=1e-4)
 
 
+def test_muon_evens_out_a_kernels_directions_and_leaves_the_rest_to_adam():
+    rng = np.random.default_rng(0)
+    gradients = {
+        "wide": {"kernel": rng.normal(size=(16, 32)) * np.geomspace(1, 30, 16)[:, None]},
+        "narrow": {"kernel": rng.normal(size=(16, 3)), "bias": rng.normal(size=3)},
+    }
+    optimizer = make_optimizer(OptimizerConfig(kind="muon", schedule="constant"), 10)
+    updates, _ = optimizer.update(gradients, optimizer.init(gradients), gradients)
+    left, _, right = np.linalg.svd(gradients["wide"]["kernel"], full_matrices=False)
+    strengths = np.diag(left.T @ updates["wide"]["kernel"] @ right.T) / (-2e-4 * 32**0.5)
+    assert strengths == pytest.approx(np.ones(16), abs=0.35)
+    for name, gradient in gradients["narrow"].items():
+        np.testing.assert_allclose(updates["narrow"][name], -1e-3 * np.sign(gradient), rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
