@@ -47,7 +47,7 @@ def evaluate(
         model: A run folder, an export, a model's name, or what `load` returned.
         where: `TAG=PATTERN` conditions that select the scenes to score.
         distributed: Whether to find the job's other hosts, as `train` does.
-        order: That of the modes: `probability`, `expected_error` or `coverage`.
+        order: That of the modes: `probability`, `expected_error`, `coverage` or `balanced`.
         kept_modes: How many modes are offered.
         blend_modes: Whether they may be means of the model's own. All three are by default as in
             the model's config.

@@ -42,6 +42,8 @@ class Forecast(NamedTuple):
         velocity_mps: The mean velocity since the step before, if the model forecasts it too.
         neighbours_xy_m: A joint model's forecast of the neighbours, in each of the target's modes.
         auxiliary: A loss of the model's own, which needs no future.
+        members: An ensemble's own forecasts, of which this is the pool. The losses score each.
+        drafts: The model's earlier attempts at this forecast, which `loss.drafts` scores too.
     """
 
     xy_m: Float[Array, "batch modes steps 2"]
@@ -55,6 +57,8 @@ class Forecast(NamedTuple):
     velocity_mps: Float[Array, "batch modes steps 2"] | None = None
     neighbours_xy_m: Float[Array, "batch modes neighbours steps 2"] | None = None
     auxiliary: Float[Array, "batch"] | None = None
+    members: tuple[Any, ...] | None = None
+    drafts: tuple[Any, ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -133,7 +133,7 @@ def _report(parser: argparse.ArgumentParser) -> None:
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a run folder, or an export")
+    parser.add_argument("model", metavar="MODEL", help="a run folder, an export, or nuscenes-small")
     parser.add_argument("--out", metavar="DIR", required=True, help="the folder to write")
     parser.add_argument("--overwrite", action="store_true", help="replace another export")
 
@@ -199,7 +199,7 @@ def _modes(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("modes (default: as in the model's config)")
     group.add_argument(
         "--order",
-        choices=("probability", "expected_error", "coverage"),
+        choices=("probability", "expected_error", "coverage", "balanced"),
         help="which modes come first",
     )
     group.add_argument("--kept-modes", type=int, metavar="N", help="how many are offered")

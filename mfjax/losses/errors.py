@@ -3,6 +3,7 @@
 from typing import Literal
 
 import chex
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
@@ -48,6 +49,24 @@ def gaussian_error(
     squared_deviations = (yy * x**2 - 2 * xy * x * y + xx * y**2) / determinant
     error = (squared_deviations + jnp.log(determinant)) / 2 + jnp.log(2 * jnp.pi)
     return mean_over_steps(error, valid)
+
+
+def mixture_error(
+    xy_m: Float[Array, "batch modes steps 2"],
+    logits: Float[Array, "batch modes"],
+    true_xy_m: Float[Array, "batch steps 2"],
+    valid: Bool[Array, "batch steps"],
+    temperature_m: float,
+) -> Float[Array, "batch"]:
+    """Returns -ln of the sum over the modes of probability x exp(-mean distance / temperature).
+
+    Part of a future stands for the whole as if errors grew evenly with time, and then counts by
+    the share of the steps that it has.
+    """
+    growth = jnp.arange(1.0, valid.shape[-1] + 1)
+    scale = valid.mean(axis=-1) * growth.mean() / jnp.maximum((valid * growth).sum(axis=-1), 1)
+    distance_m = soft_length(offsets(xy_m, true_xy_m, valid)).sum(axis=-1) * scale[:, None]
+    return -jax.nn.logsumexp(jax.nn.log_softmax(logits) - distance_m / temperature_m, axis=-1)
 
 
 def offsets(xy_m: Array, true_xy_m: Array, valid: Array) -> Float[Array, "batch modes steps 2"]:

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from input_pipeline.errors import InputError, require_non_negative
+from input_pipeline.errors import InputError, require_non_negative, require_positive
 from input_pipeline.features.batch import Future, History
 from input_pipeline.features.spec import Label
 from mfjax.forecast import Forecast
 from mfjax.losses import off_road, winners
-from mfjax.losses.errors import ErrorKind, gaussian_error, path_error
+from mfjax.losses.errors import ErrorKind, gaussian_error, mixture_error, path_error
 
 # The terms that need more of a batch's future than the target's true path.
 _LABELS: dict[str, Label] = {
@@ -23,7 +23,7 @@ _LABELS: dict[str, Label] = {
     "lane": "routes",
     "reachable": "reachable",
 }
-_WEIGHTS = ("regression", "classification", "history", "covariance", "auxiliary", *_LABELS)
+_WEIGHTS = ("regression", "classification", "mixture", "history", "covariance", *_LABELS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,6 +33,9 @@ class LossConfig:
     Attributes:
         error: `gaussian` is the negative log-likelihood under the forecast's covariances.
         winner: The mode with the least error; MTP's rule; or the mode of the nearest anchor.
+        mixture: The likelihood of the truth under all the modes at once, with no winner.
+        temperature_m: In that term, a mode whose error is this much more is e times less likely.
+        drafts: The whole loss again, on each of the model's drafts.
         margin_m: How far inside the drivable area's edge its loss begins.
         covariance: The likelihood again, as a term that trains the covariances and not the path.
     """
@@ -50,10 +53,14 @@ class LossConfig:
     covariance: float = 0.0
     neighbours: float = 0.0
     auxiliary: float = 1.0
+    mixture: float = 0.0
+    temperature_m: float = 0.5
+    drafts: float = 0.0
 
     def __post_init__(self) -> None:
-        require_non_negative(self, *_WEIGHTS, "margin_m")
-        if not any(getattr(self, name) for name in _WEIGHTS if name != "auxiliary"):
+        require_non_negative(self, *_WEIGHTS, "auxiliary", "drafts", "margin_m")
+        require_positive(self, "temperature_m")
+        if not any(getattr(self, name) for name in _WEIGHTS):
             raise InputError("every term has a weight of 0. Set regression or classification.")
 
     @property
@@ -81,6 +88,9 @@ def losses(
     Args:
         draws: Uniform random numbers, which `winner=angle` needs.
     """
+    if forecast.members:
+        each = [losses(member, history, future, config, draws) for member in forecast.members]
+        return jax.tree.map(lambda *terms: sum(terms) / len(terms), *each)
     errors = path_error(forecast.xy_m, future.xy_m, future.valid, config.point_error)
     is_winner = jax.nn.one_hot(_winner(forecast, future, errors, config, draws), errors.shape[-1])
     is_winner *= future.valid.any(axis=-1, keepdims=True)
@@ -90,6 +100,13 @@ def losses(
     by_mode = {"regression": errors, "classification": -jax.nn.log_softmax(forecast.logits)}
     by_mode |= _other_errors(forecast, future, config)
     terms = {name: (is_winner * values).sum(axis=-1) for name, values in by_mode.items()}
+    if config.mixture:
+        terms["mixture"] = mixture_error(
+            forecast.xy_m, forecast.logits, future.xy_m, future.valid, config.temperature_m
+        )
+    if config.drafts and forecast.drafts:
+        drafts = [losses(draft, history, future, config, draws) for draft in forecast.drafts]
+        terms["drafts"] = jnp.stack([draft["loss"] for draft in drafts]).sum(axis=0)
     if forecast.history_xy_m is not None:
         misfits = path_error(forecast.history_xy_m, history.xy_m, history.valid, config.point_error)
         terms["history"] = misfits.mean(axis=-1)
@@ -103,8 +120,9 @@ def losses(
         terms["reachable"] = off_road.reachable_road_error(forecast.xy_m, future.reachable).mean(-1)
     if forecast.auxiliary is not None:
         terms["auxiliary"] = forecast.auxiliary
-    weighted = jnp.stack([getattr(config, name) * term for name, term in terms.items()])
-    return {"loss": weighted.sum(axis=0), **terms}
+    # A term of no weight is still logged, but its gradient would be work for nothing.
+    weighted = [weight * term for name, term in terms.items() if (weight := getattr(config, name))]
+    return {"loss": sum(weighted, jnp.zeros(len(errors))), **terms}
 
 
 def _other_errors(

@@ -11,6 +11,7 @@ from input_pipeline.features.batch import Batch, Future, History, Inputs, Track,
 from mfjax.config.schema import Config
 from mfjax.forecast import Forecast
 from mfjax.losses import LossConfig, losses
+from mfjax.losses.errors import mixture_error
 from mfjax.meta import core, paths
 from mfjax.meta.config import MetaConfig
 from mfjax.meta.paths import ByPath
@@ -50,7 +51,8 @@ class Head:
         def forecast(head: ByPath, inputs: Inputs) -> Forecast:
             whole = {**variables, "params": paths.replaced(params, head)}
             result = cast(Forecast, model.apply(whole, inputs, training=False))
-            return jax.tree.map(lambda x: x[0], result._replace(attention=None))
+            result = result._replace(attention=None, members=None, drafts=None)
+            return jax.tree.map(lambda x: x[0], result)
 
         self._encode, self._decode = split(
             forecast, self.params, blank_batch(config.features.spec).inputs
@@ -103,6 +105,10 @@ class Head:
             history_alone = LossConfig(error=own.point_error)
             return losses(forecast, support.history, unknown, history_alone)["history"].mean()
         assert support.future is not None
+        if own.mixture:  # It has no winner to jump, and already counts by what has elapsed.
+            xy_m, valid, *_ = support.future
+            each = mixture_error(forecast.xy_m, forecast.logits, xy_m, valid, own.temperature_m)
+            return each.mean()
         path_alone = LossConfig(
             error=own.error, winner="anchor" if own.winner == "anchor" else "nearest"
         )

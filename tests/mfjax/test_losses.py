@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -86,3 +88,39 @@ def test_the_gaussian_loss_is_scipys_for_the_mode_of_the_nearest_anchor():
     ]
     result = losses(forecast, None, Future(TRUTH_M, VALID), config)
     assert result["regression"][0] == pytest.approx(np.mean(expected), rel=1e-5)
+
+
+MIXTURE = LossConfig(mixture=1, temperature_m=2, regression=0, classification=0, history=0)
+
+
+def moved_by(offsets_m, probabilities):
+    xy_m = np.nan_to_num(TRUTH_M)[:, None] + np.array(offsets_m, np.float32)[None, :, None]
+    return Forecast(xy_m, np.log([probabilities]))
+
+
+def loss_of(forecast, config=MIXTURE, valid=((True,) * 3,)):
+    future = Future(np.nan_to_num(TRUTH_M), np.array(valid))
+    return float(losses(forecast, None, future, config)["loss"][0])
+
+
+def test_the_mixture_counts_every_mode_by_its_probability_and_distance():
+    forecast = moved_by([(3, 4), (0, 2)], [0.7, 0.3])
+    expected = -np.log(0.7 * np.exp(-5 / 2) + 0.3 * np.exp(-2 / 2))
+    assert loss_of(forecast) == pytest.approx(expected, abs=0.03)
+    assert loss_of(forecast, valid=[[False] * 3]) == pytest.approx(0, abs=1e-6)
+
+
+def test_in_the_mixture_part_of_an_evenly_growing_error_counts_by_its_share():
+    forecast = moved_by([(0, 0)], [1.0])
+    forecast.xy_m[..., 1] += [10, 20, 30]
+    assert loss_of(forecast, valid=VALID) == pytest.approx(2 / 3 * loss_of(forecast), rel=0.01)
+
+
+def test_members_are_scored_apart_and_drafts_by_their_weight():
+    near, far = moved_by([(0, 2)], [1.0]), moved_by([(0, 8)], [1.0])
+    pool = moved_by([(0, 2), (0, 8)], [0.5, 0.5])._replace(members=(near, far))
+    assert loss_of(pool) == pytest.approx((loss_of(near) + loss_of(far)) / 2)
+    redrafted = near._replace(drafts=(far, far))
+    assert loss_of(redrafted) == loss_of(near)
+    with_drafts = dataclasses.replace(MIXTURE, drafts=0.25)
+    assert loss_of(redrafted, with_drafts) == pytest.approx(loss_of(near) + loss_of(far) / 2)

@@ -73,7 +73,15 @@ def test_one_blended_mode_nears_the_geometric_median():
     assert choose_modes(forecast, choice).xy_m[0, 0, 0] == pytest.approx(corners_m.mean(0), abs=0.2)
 
 
-@pytest.mark.parametrize("order", ["expected_error", "coverage"])
+def test_balanced_starts_at_the_median_and_then_spends_modes_on_likely_misses():
+    forecast = parallel_modes([0, 3, -3, 40, -40], [0.36, 0.29, 0.29, 0.03, 0.03])
+    assert set(order_modes(forecast, "expected_error")[0, :3].tolist()) == {0, 3, 4}
+    assert order_modes(forecast, "balanced")[0, :3].tolist() == [0, 1, 2]
+    forecast = parallel_modes([0, 0.2, 10, 20], [0.22, 0.2, 0.28, 0.3])
+    assert order_modes(forecast, "balanced")[0, 0] == 2
+
+
+@pytest.mark.parametrize("order", ["expected_error", "coverage", "balanced"])
 def test_kept_modes_are_nearest_as_often_as_their_probabilities_say(order):
     rng = np.random.default_rng(0)
     lefts_m, odds = rng.normal(0, 8, 40), rng.dirichlet(np.ones(40))
