@@ -6,6 +6,7 @@ from mfjax.models.base import ModelConfig
 from mfjax.models.composed import ComposedConfig
 from mfjax.models.imported import imported_config_type
 from mfjax.models.maml import MamlConfig
+from mfjax.models.pathfinder import PathfinderConfig
 from mfjax.models.seq2seq import Seq2SeqConfig
 from mfjax.models.st_transformer import StTransformerConfig
 from mfjax.models.vectornet import VectorNetConfig
@@ -16,6 +17,7 @@ _CONFIG_TYPES: dict[str, type[ModelConfig]] = {
     "composed": ComposedConfig,
     "stse": ComposedConfig,
     "maml": MamlConfig,
+    "pathfinder": PathfinderConfig,
     "seq2seq": Seq2SeqConfig,
     "autoencoder-mlp": AutoencoderMlpConfig,
     "st-transformer": StTransformerConfig,

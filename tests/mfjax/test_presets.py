@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mfjax
+from input_pipeline.benchmark import NUSCENES
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Example, build_batch
 from input_pipeline.loader import TrainingBatches
@@ -16,7 +17,7 @@ from mfjax.training.compatibility import check_data
 from tests.helpers import TINY, assert_identical, batch_of
 from tests.models import assert_finite, awkward_batch, first_state, hostile, learner_for
 
-_QUICK = ("stse", "class-aware", "autoencoder-mlp")
+_QUICK = ("stse", "class-aware", "autoencoder-mlp", "nuscenes-small")
 _NEED_LANES = ("autoencoder-mlp", "vectornet")
 _STEPS = 800
 _PLAIN = "meta=null"  # The model of maml is tested here, and its tasks elsewhere.
@@ -202,7 +203,9 @@ def test_it_trains_on_every_data_set_that_has_its_layers_and_refuses_the_others(
         batch = TrainingBatches(scenes, own.config.training_spec, 4, 0, True)(0)
         assert_finite(batch)
         forecast, _ = jax.eval_shape(own.model.init_with_output, jax.random.key(0), batch.inputs)
-        assert forecast.xy_m.shape[2] == store.benchmark.window.future_steps
+        assert forecast.xy_m.shape[2] == batch.future.valid.shape[1]
+        is_fixed = preset == "nuscenes-small"
+        assert own.config.features.spec.window == (NUSCENES if is_fixed else store.benchmark).window
     # The sample of Lyft has no real map, and AgentFormer's maps have no lanes.
     lacking = {"mha-jam": ["lyft"]} | {name: ["agentformer", "lyft"] for name in _NEED_LANES}
     assert refused == lacking.get(preset, [])
