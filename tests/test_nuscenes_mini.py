@@ -149,3 +149,13 @@ def test_the_devkit_scores_a_trained_models_ten_modes_as_we_do(mini, mini_root, 
     assert 0.02 < ours["off_road_rate"] < 0.98
     for key in {"examples", *METRICS} - {"nll"}:
         assert ours[key] == pytest.approx(theirs[key], abs=1e-3), key
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("split", SPLITS)
+def test_the_devkit_scores_the_shipped_model_as_we_do(mini, mini_root, split, tmp_path):
+    ours = mfjax.evaluate("nuscenes-small", data=mini.path, split=split)
+    submission = mfjax.predict("nuscenes-small", mini.path, out=tmp_path / "s.json", split=split)
+    theirs = mfjax.score(submission, data=mini_root, split=split, official=True)
+    for key in {"examples", *METRICS} - {"nll"}:
+        assert ours[key] == pytest.approx(theirs[key], abs=1e-3), key

@@ -67,6 +67,11 @@ class ModelConfig(abc.ABC):
         return True
 
     @property
+    def sets_off_along_x(self) -> bool:
+        """Whether it takes for granted that the target heads along +x."""
+        return False
+
+    @property
     def pretrained(self) -> tuple[str, ...]:
         """The parts that `train.pretrain` fits to the forecast's `auxiliary` loss, then freezes."""
         return ()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from input_pipeline.errors import InputError, require_positive, require_share
+from input_pipeline.errors import require_positive, require_share
 from input_pipeline.features.batch import History, Inputs
 from input_pipeline.features.spec import FeatureSpec
 from mfjax.forecast import Forecast
@@ -62,12 +62,14 @@ class PathfinderConfig(ModelConfig):
         return ("lanes", "reach")
 
     @property
+    def sets_off_along_x(self) -> bool:
+        return True
+
+    @property
     def adapted_paths(self) -> tuple[str, ...]:
         return ("*/decoder",)
 
     def build(self, features: FeatureSpec) -> "Pathfinder":
-        if not features.turned:
-            raise InputError(f"{self.name}'s paths set off along +x. Set features.turned=true.")
         return Pathfinder(self, features)
 
 

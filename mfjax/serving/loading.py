@@ -10,8 +10,8 @@ import jax
 from input_pipeline.benchmark import BENCHMARKS, NUSCENES, Window
 from input_pipeline.errors import InputError, unknown_name
 from input_pipeline.features.batch import Batch, Inputs
-from input_pipeline.files import StrPath, as_path
-from mfjax.catalogue import PHYSICS_MODELS
+from input_pipeline.files import StrPath
+from mfjax.catalogue import PHYSICS_MODELS, SHIPPED_MODELS, folder_of, is_shipped
 from mfjax.config.presets import preset_names
 from mfjax.config.schema import Config, ShardingConfig
 from mfjax.forecast import Forecast
@@ -29,7 +29,7 @@ _PIXELS_PER_BATCH = 2**20  # For each device. It keeps paper-size rasters within
 
 
 def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
-    """Returns the forecaster of a run (its best checkpoint), an export, or a physics model.
+    """Returns the forecaster of a run (its best checkpoint), an export, or a model by name.
 
     Args:
         window: The history, horizon and rate of a physics model; by default those of nuScenes.
@@ -41,17 +41,19 @@ def load(model: StrPath, *, window: Window | None = None) -> Forecaster:
     if window and window != run.config.features.spec.window:
         raise InputError(f"{model}: a trained model's window cannot be changed. Leave it out.")
     use_compilation_cache()
-    return trained_forecaster(run, load_variables(run.path))
+    forecaster = trained_forecaster(run, load_variables(run.path))
+    return dataclasses.replace(forecaster, name=str(model)) if is_shipped(model) else forecaster
 
 
 def open_run(model: StrPath) -> Run:
     """Opens the run or export that a MODEL names."""
-    if not as_path(model).exists():
+    if not (folder := folder_of(model)).exists():
         if model in preset_names():
             raise InputError(f"{model} is a preset. Train it, then name the folder of that run.")
-        choices = [*PHYSICS_MODELS, "the path of a run folder or of an export"]
-        raise unknown_name("model", str(model), PHYSICS_MODELS, listed=choices)
-    return Run.open(model)
+        names = [*SHIPPED_MODELS, *PHYSICS_MODELS]
+        choices = [*names, "the path of a run folder or of an export"]
+        raise unknown_name("model", str(model), names, listed=choices)
+    return Run.open(folder)
 
 
 def trained_forecaster(run: Run, variables: Variables) -> Forecaster:

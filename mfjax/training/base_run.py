@@ -4,13 +4,14 @@ import dataclasses
 from pathlib import Path
 
 from input_pipeline.errors import InputError
+from mfjax.catalogue import folder_of
 from mfjax.config.schema import Config
 from mfjax.training.checkpoints import latest_step
 from mfjax.training.run_folder import Run
 
 
 def on_base(config: Config, out: Path) -> Config:
-    """Returns `config` with the model, features, loss and augmentation of its base.
+    """Returns `config` with the model, features, loss, mirroring and rotation of its base.
 
     A run that has saved holds them itself, so that it resumes though its base is gone.
     """
@@ -20,7 +21,7 @@ def on_base(config: Config, out: Path) -> Config:
             f"{name} builds on a trained model. Train one with a basis decoder, such as stse, and "
             "give its folder as train.init_from=RUN."
         )
-    base = Run.open(out if latest_step(out) and _is_of(out, name) else path).config
+    base = Run.open(out if latest_step(out) and _is_of(out, name) else folder_of(path)).config
     if not isinstance(config.model, type(base.model)):
         raise InputError(
             f"{path}: {name} cannot build on {base.model.name}. Start from stse or raster-lstm, or "

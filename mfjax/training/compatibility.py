@@ -116,6 +116,7 @@ def _check_features(config: Config, has_anchors: bool) -> None:
         "features.reach": features.reach,
         "loss.drivable_area": config.loss.drivable_area,
         "A set of anchors": has_anchors,
+        name: config.model.sets_off_along_x,
     }
     for part, is_used in looks_ahead.items():
         if is_used and (config.data.rotate_deg or not features.turned):

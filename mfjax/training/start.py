@@ -14,7 +14,8 @@ from input_pipeline import files, loader
 from input_pipeline.files import StrPath
 from input_pipeline.store.reader import Store
 from input_pipeline.tasks import TrainingTasks
-from mfjax.config.presets import Overrides, load_config
+from mfjax.catalogue import folder_of
+from mfjax.config.presets import Overrides, as_dotted, load_config
 from mfjax.config.schema import Config
 from mfjax.training import hosts, sharding
 from mfjax.training.allocator import keep_freed_memory
@@ -74,7 +75,8 @@ def train(
             program = Program(run.config, jax.devices())
             donor, arrays = None, {}
             if not latest_step(run.path):
-                donor = Run.open(config.train.init_from) if config.train.init_from else None
+                donor_name = config.train.init_from
+                donor = Run.open(folder_of(donor_name)) if donor_name else None
                 shapes = program.state_shapes.variables
                 arrays = starting_arrays(run.config, scenes.training, shapes, donor)
             if hosts.is_leader():

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from hypothesis import strategies as st
 
 import mfjax
 from input_pipeline.benchmark import NUSCENES, Window
-from input_pipeline.errors import InputError
 from input_pipeline.geometry import Polygons, Polylines
 from input_pipeline.road_map import RoadMap
 from mfjax.layers.along_paths import ACROSS_M, Neighbours, cross_sections, places_along
@@ -105,8 +102,3 @@ def test_members_differ_and_each_has_an_equal_share_of_the_probability():
     np.testing.assert_array_equal(forecast.xy_m[:, 36:], second.xy_m)
     assert abs(first.xy_m - second.xy_m).max() > 0.1
     assert [draft.xy_m.shape for draft in first.drafts] == [(4, 36, 12, 2)]
-
-
-def test_it_needs_the_targets_frame():
-    with pytest.raises(InputError, match=r"features\.turned=true"):
-        mfjax.load_config("nuscenes-small").model.build(dataclasses.replace(SPEC, turned=False))

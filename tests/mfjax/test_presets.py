@@ -163,6 +163,7 @@ def test_the_paper_size_has_the_thesiss_shapes():
         ("stse loss.margin_m=1", "belongs to the drivable-area loss"),
         ("stse variant=drivable data.rotate_deg=30", "needs the target to head along"),
         ("multipath features.turned=false", "A set of anchors needs"),
+        ("nuscenes-small data.rotate_deg=30", "pathfinder needs the target to head along"),
         ("seq2seq-naive features.raster.ahead_m=9", r"does not read features\.raster"),
         ("covernet loss.drivable_area=1", "trajectories are fixed"),
         ("covernet model.modes=500", "cannot give 500 modes"),
