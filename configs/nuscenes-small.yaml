@@ -12,6 +12,7 @@ model:
   order: balanced
   kept_modes: 10
   blend_modes: true
+  confidence: 0.6
 
 features:  # The window is fixed, so that the shipped weights fit whatever data they are tuned on.
   history_s: 2

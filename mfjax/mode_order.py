@@ -40,12 +40,15 @@ class ModeChoice:
         kept_modes: How many are offered. By default all.
         blend_modes: Whether a kept mode may move to a weighted mean of the candidates near it.
         shortlist: How many of the most probable candidates are considered at all. By default all.
+        confidence: The power to which the kept modes' probabilities are raised. Below 1 it evens
+            them out, for a model that is surer than it should be.
     """
 
     order: ModeOrder = "probability"
     kept_modes: int | None = None
     blend_modes: bool = False
     shortlist: int | None = None
+    confidence: float = 1.0
 
     def __post_init__(self) -> None:
         if self.order not in get_args(ModeOrder):
@@ -88,7 +91,7 @@ def choose_modes(forecast: Forecast, choice: ModeChoice) -> Forecast:
     nearest = _distances(kept.xy_m, forecast.xy_m).mean(axis=-1).argmin(axis=1)
     gathered = (jax.nn.one_hot(nearest, count) * probabilities[..., None]).sum(axis=1)
     return kept._replace(
-        logits=jnp.log(jnp.maximum(gathered, _LEAST_PROBABILITY)),
+        logits=choice.confidence * jnp.log(jnp.maximum(gathered, _LEAST_PROBABILITY)),
         order=jnp.broadcast_to(jnp.arange(count), gathered.shape),
         auxiliary=forecast.auxiliary,
     )

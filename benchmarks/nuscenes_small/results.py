@@ -1,12 +1,11 @@
 """The model's scores on `val`, with intervals, and with less to go on.
 
-python -m benchmarks.nuscenes_small.results DATA [--model MODEL] [--picture FILE]
+python -m benchmarks.nuscenes_small.results DATA [--model MODEL]
 """
 
 import argparse
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -14,11 +13,9 @@ import mfjax
 from benchmarks.nuscenes_small.showing import COLUMNS, figures, table
 from input_pipeline.features.batch import Batch, History
 from mfjax.metrics.intervals import SceneTotals
-from mfjax.reporting.plots import save_gallery
 from mfjax.serving.loading import with_learnt
 
-_PROBABILITY_EDGES = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 1)
-_PANELS = 4
+_PROBABILITY_EDGES = (0, 0.05, 0.075, 0.1, 0.15, 1)
 
 
 def by_probability(forecast: mfjax.SceneForecast) -> mfjax.SceneForecast:
@@ -76,13 +73,9 @@ def calibration(forecasts: Sequence[mfjax.SceneForecast]) -> str:
     return table(header, [["Mean probability", *means[0]], ["Share that were nearest", *means[1]]])
 
 
-def main(data: str, model: str, picture: Path | None) -> None:
+def main(data: str, model: str) -> None:
     forecaster, scenes = mfjax.load(model), list(mfjax.Store(data).select("val"))
     forecasts = list(forecaster.forecast_scenes(scenes))
-    if picture:
-        shown = forecasts[:: len(forecasts) // _PANELS][:_PANELS]
-        physics = mfjax.load("constant-velocity")
-        save_gallery([(forecast, physics(forecast.scene)) for forecast in shown], picture)
     totals = SceneTotals.of(forecasts)
     others = {
         "The same modes, ordered by probability": SceneTotals.of(map(by_probability, forecasts)),
@@ -104,5 +97,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", help="the nuScenes challenge, prepared")
     parser.add_argument("--model", default="nuscenes-small", help="or a run of that preset")
-    parser.add_argument("--picture", type=Path, help="a PNG to draw a few forecasts in")
     main(**vars(parser.parse_args()))

@@ -21,6 +21,7 @@ from mfjax.layers.along_paths import MapAlongPaths, Neighbours, NeighboursAlongP
 from mfjax.layers.dense import output_layer
 from mfjax.layers.paths import BEND_TERMS, SPEED_TERMS, Paths, distances_driven
 from mfjax.layers.tracks import SPEED_SCALE_MPS, displacements, rate_features
+from mfjax.mode_order import ModeChoice
 from mfjax.models.base import ModelConfig
 
 _FEATURE_LIMIT = 5.0  # Faults of tracking give rates far beyond any that it learnt from.
@@ -39,6 +40,7 @@ class PathfinderConfig(ModelConfig):
         neighbour_width: That of the encoding of one neighbour.
         dropout: The rate in the hidden layers, and the share of the neighbours that are hidden.
         sight_m: The map counts as unknown beyond this distance.
+        confidence: As in `ModeChoice`. It has no part in training.
     """
 
     name: str = "pathfinder"
@@ -51,11 +53,16 @@ class PathfinderConfig(ModelConfig):
     neighbour_width: int = 32
     dropout: float = 0.0
     sight_m: float = 73.0
+    confidence: float = 1.0
 
     def __post_init__(self) -> None:
-        require_positive(self, "members", "paths", "speeds", "looks", "sight_m")
+        require_positive(self, "members", "paths", "speeds", "looks", "sight_m", "confidence")
         require_positive(self, "width", "piece_width", "neighbour_width")
         require_share(self, "dropout")
+
+    @property
+    def choice(self) -> ModeChoice:
+        return dataclasses.replace(super().choice, confidence=self.confidence)
 
     @property
     def unread(self) -> tuple[str, ...]:

@@ -54,6 +54,13 @@ def test_a_mode_that_is_left_out_hands_its_probability_to_the_nearest():
     assert len(chosen(forecast, kept_modes=9)[0]) == 4
 
 
+def test_less_confidence_evens_out_the_probabilities_and_moves_no_mode():
+    forecast = parallel_modes([0, 0.1, 20], [0.5, 0.4, 0.1])
+    lefts_m, probabilities = chosen(forecast, order="expected_error", kept_modes=2, confidence=0.5)
+    assert lefts_m.tolist() == chosen(forecast, order="expected_error", kept_modes=2)[0].tolist()
+    assert probabilities == pytest.approx([0.75, 0.25])
+
+
 def test_only_the_shortlist_is_chosen_from():
     forecast = parallel_modes([0, 0.1, 5, 20], [0.25, 0.2, 0.15, 0.4])
     lefts_m, probabilities = chosen(forecast, order="expected_error", shortlist=2)
