@@ -10,20 +10,39 @@ _LOOK_BACK_FRAMES = 30
 
 
 def headings_from_motion(
-    xy_m: Float[np.ndarray, "agents frames 2"], valid: Bool[np.ndarray, "agents frames"]
-) -> Float[np.ndarray, "agents frames"]:
-    """Returns the direction of travel at each frame, from the positions up to that frame alone.
+    xy_m: Float[np.ndarray, "agents frames 2"],
+    valid: Bool[np.ndarray, "agents frames"],
+    given_rad: Float[np.ndarray, "agents frames"] | float = np.nan,
+) -> tuple[Float[np.ndarray, "agents frames"], Bool[np.ndarray, "agents frames"]]:
+    """Fills in the headings that are NaN, each from the positions up to its own frame alone.
 
-    It is the direction from the agent's latest position that lies 3 m or more away, and an agent
+    Each is the direction from the agent's latest position that lies 3 m or more away, and an agent
     that stops keeps it. One that has not yet gone so far points to the furthest it has been from
     its start. One that has not moved at all faces the middle of the agents it appeared among,
     which says nothing of it but turns with the scene, as a fixed angle would not.
+
+    Returns:
+        The headings, and which are known: all but the guesses of those last two kinds.
     """
     points_m = np.where(valid, as_complex(xy_m), np.nan)
     direction = _held(_chords(points_m))
+    is_given = ~np.isnan(given_rad)
+    is_known = valid & (is_given | (direction != 0))
     for fallback in (_furthest_from_start, _towards_the_others):
         direction = np.where(direction == 0, _held(fallback(points_m)), direction)
-    return np.where(valid, np.angle(direction), 0.0)
+    return np.where(valid, np.where(is_given, given_rad, np.angle(direction)), 0.0), is_known
+
+
+def without_guesses(
+    heading_rad: Float[np.ndarray, "agents steps"], is_known: Bool[np.ndarray, "agents steps"]
+) -> Float[np.ndarray, "agents steps"]:
+    """Replaces each guess by the next known heading, or else by the last step's.
+
+    The jump from a guess to the true heading would read as a sharp turn.
+    """
+    steps = np.arange(heading_rad.shape[1])
+    known_at = np.where(is_known, steps, steps[-1])[:, ::-1]
+    return np.take_along_axis(heading_rad, np.minimum.accumulate(known_at, axis=1)[:, ::-1], axis=1)
 
 
 # Below, points and directions are x + iy. An unseen point is NaN, and an unknown direction 0.

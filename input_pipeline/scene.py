@@ -49,6 +49,8 @@ class Tracks:
         size_m: Length and width. It may also be a pair for each agent, or for all.
         speed_mps: Where the source measures it; negative if the agent moves against its heading.
             Without it, speed comes from the positions.
+        heading_known: False where the heading is a guess, such as at the first frame of a track
+            that has only positions. Without it, all are known.
     """
 
     ids: tuple[str, ...]
@@ -58,6 +60,7 @@ class Tracks:
     size_m: Float[np.ndarray, "agents frames 2"]
     valid: Bool[np.ndarray, "agents frames"]
     speed_mps: Float[np.ndarray, "agents frames"] | None = None
+    heading_known: Bool[np.ndarray, "agents frames"] | None = None
 
     def __post_init__(self) -> None:
         valid = np.asarray(self.valid, bool)
@@ -82,6 +85,8 @@ class Tracks:
         )
         if self.speed_mps is not None:
             vars(self).update(speed_mps=self._masked("speed_mps", valid, np.float64))
+        if self.heading_known is not None:
+            vars(self).update(heading_known=self._masked("heading_known", valid, bool) > 0)
 
     @classmethod
     def from_rows(

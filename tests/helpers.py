@@ -69,7 +69,7 @@ def with_noisy_future(scene, seed=0):
     """Replaces all that follows the only target's present: states, validity, sizes and times."""
     ((_, frame),) = scene.targets
     rng, later = np.random.default_rng(seed), np.arange(len(scene.time_s)) > frame
-    tracks = scene.tracks
+    tracks, known = scene.tracks, scene.tracks.heading_known
 
     def noisy(values):
         mask = later[:, None] if values.ndim == 3 else later
@@ -82,6 +82,7 @@ def with_noisy_future(scene, seed=0):
             tracks,
             xy_m=noisy(tracks.xy_m),
             heading_rad=noisy(tracks.heading_rad),
+            heading_known=None if known is None else known ^ later,
             size_m=noisy(tracks.size_m),
             valid=np.where(later, rng.random(tracks.valid.shape) < 0.5, tracks.valid),
         ),

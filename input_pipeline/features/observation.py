@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from input_pipeline.features import sampling
 from input_pipeline.features.spec import FeatureSpec
+from input_pipeline.headings import without_guesses
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 
@@ -116,7 +117,9 @@ def observe(example: Example, spec: FeatureSpec) -> Observation:
     valid = past.valid(tracks.valid, agents)
     if example.hidden_steps:
         valid = valid & (np.arange(steps) >= example.hidden_steps)
-    xy_m = past.values(tracks.xy_m, agents)
+    xy_m, heading_rad = past.values(tracks.xy_m, agents), past.angles(tracks.heading_rad, agents)
+    if tracks.heading_known is not None:
+        heading_rad = without_guesses(heading_rad, past.valid(tracks.heading_known, agents))
     return Observation(
         frame=view,
         pose=(view.origin_m, float(tracks.heading_rad[agent, frame])),
@@ -127,7 +130,7 @@ def observe(example: Example, spec: FeatureSpec) -> Observation:
         classes=tracks.classes[agents],
         size_m=tracks.size_m[agents, frame],
         xy_m=view.from_world(xy_m.reshape(-1, 2)).reshape(-1, steps, 2),
-        heading_rad=view.heading_from_world(past.angles(tracks.heading_rad, agents)),
+        heading_rad=view.heading_from_world(heading_rad),
         valid=valid,
         speed_mps=None if tracks.speed_mps is None else past.values(tracks.speed_mps, agents),
     )

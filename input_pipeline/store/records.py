@@ -20,6 +20,8 @@ WORLD_FRAME = "m_s_rad_ccw"  # Metres, seconds, and radians counter-clockwise fr
 
 Record = dict[str, Any]
 _TRACK_ARRAYS = ("classes", "xy_m", "heading_rad", "size_m", "valid")
+# These are stored flat, and empty where the tracks have none. Some stores lack them.
+_OPTIONAL_ARRAYS = {"speed_mps": np.float64, "heading_known": np.bool_}
 
 
 def index_path(folder: Path, split: str) -> Path:
@@ -59,8 +61,7 @@ def record_features() -> Any:
             "targets": tensor(np.int32, None, 2),
             "shared_map": features.Text(doc="The name of a file in maps/, or empty."),
             "own_map": tensor(np.uint8, None),
-            # Flat, and empty if the source has no speeds. Some stores lack this feature.
-            "speed_mps": tensor(np.float64, None),
+            **{name: tensor(dtype, None) for name, dtype in _OPTIONAL_ARRAYS.items()},
         }
     )
 
@@ -70,7 +71,7 @@ def encode_scene(scene: Scene, shared_map: str) -> Record:
     names["tags"] = dict(scene.tags)
     if scene.frame_numbers:  # Left out otherwise, so that other data's fingerprints stay the same.
         names["frame_numbers"] = scene.frame_numbers
-    return {
+    record = {
         "id": scene.id,
         "names": json.dumps(names, sort_keys=True),
         "time_s": scene.time_s,
@@ -78,15 +79,19 @@ def encode_scene(scene: Scene, shared_map: str) -> Record:
         "targets": scene.targets,
         "shared_map": shared_map,
         "own_map": np.frombuffer(encode_map(scene.road_map), np.uint8),
-        "speed_mps": np.ravel([] if scene.tracks.speed_mps is None else scene.tracks.speed_mps),
     }
+    for name, dtype in _OPTIONAL_ARRAYS.items():
+        values = getattr(scene.tracks, name)
+        record[name] = np.empty(0, dtype) if values is None else values.ravel()
+    return record
 
 
 def decode_scene(record: Record, road_map: RoadMap) -> Scene:
     names = json.loads(record["names"])
     arrays = {name: record[name] for name in _TRACK_ARRAYS}
-    if len(speed_mps := record.get("speed_mps", ())):
-        arrays["speed_mps"] = np.reshape(speed_mps, arrays["valid"].shape)
+    for name in _OPTIONAL_ARRAYS:
+        if len(values := record.get(name, ())):
+            arrays[name] = np.reshape(values, arrays["valid"].shape)
     return Scene(
         id=record["id"].decode(),
         time_s=record["time_s"],
@@ -117,9 +122,9 @@ class IndexEntry:
 
     @classmethod
     def of(cls, scene: Scene, record: Record, shared_map_digest: str) -> Self:
-        parts = [part if isinstance(part, str) else part.tobytes() for part in record.values()]
-        if scene.tracks.speed_mps is None:
-            parts.pop()  # The same data has one fingerprint in stores with and without it.
+        # The same data has one fingerprint in stores with and without an optional array.
+        held = [part for name, part in record.items() if name not in _OPTIONAL_ARRAYS or len(part)]
+        parts = [part if isinstance(part, str) else part.tobytes() for part in held]
         positions_mm = np.rint(1000 * scene.tracks.xy_m[*scene.targets.T]).astype(np.int64)
         return cls(
             id=scene.id,

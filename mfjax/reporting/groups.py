@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from input_pipeline.features.kinematics import MAX_GAP_S, kinematics
 from input_pipeline.geometry import wrap_angle
+from input_pipeline.headings import without_guesses
 from input_pipeline.scene import AgentClass, Scene
 from input_pipeline.store.reader import Selection
 
@@ -83,9 +84,12 @@ def manoeuvres(scene: Scene, steps: int) -> Int[np.ndarray, "targets"]:
     tracks, (agents, frames) = scene.tracks, scene.targets.T
     future_m, valid = scene.future(scene.targets, steps)
     distance_m = np.linalg.norm(future_m - tracks.xy_m[agents, frames, None], axis=-1)
-    last = frames + (valid * np.arange(1, steps + 1)).max(axis=1)
-    turn_rad = wrap_angle(tracks.heading_rad[agents, last] - tracks.heading_rad[agents, frames])
-    turn_deg = np.degrees(turn_rad)
+    last = (valid * np.arange(1, steps + 1)).max(axis=1, keepdims=True)
+    course = agents[:, None], frames[:, None] + np.minimum(np.arange(steps + 1), last)
+    heading_rad = tracks.heading_rad[course]
+    if tracks.heading_known is not None:
+        heading_rad = without_guesses(heading_rad, tracks.heading_known[course])
+    turn_deg = np.degrees(wrap_angle(heading_rad[:, -1] - heading_rad[:, 0]))
     tests = {
         "standing": (distance_m * valid).max(axis=1) < STANDING_M,
         "U-turn": abs(turn_deg) >= U_TURN_DEG,

@@ -8,12 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfjax
+from input_pipeline.benchmark import Window
 from input_pipeline.errors import InputError
+from input_pipeline.features.spec import FeatureSpec, NeighbourSpec
 from input_pipeline.geometry import as_complex
 from input_pipeline.readers import open_source
 from input_pipeline.readers.argoverse2.scenarios import read_scenario
 from input_pipeline.readers.table import read_scenes
 from input_pipeline.scene import Scene
+from tests.helpers import batch_of
 from tests.input_pipeline.track_tables import (
     VELOCITIES_MPS,
     as_csv,
@@ -73,8 +76,8 @@ def up_to(scene, frame):
     """Returns the scene as it stood at a frame."""
     tracks = scene.tracks
     seen = tracks.valid[:, : frame + 1].any(axis=1)
-    names = ("xy_m", "heading_rad", "size_m", "valid")
-    past = {name: getattr(tracks, name)[seen, : frame + 1] for name in names}
+    states = {name: values for name, values in vars(tracks).items() if np.ndim(values) > 1}
+    past = {name: values[seen, : frame + 1] for name, values in states.items()}
     ids = tuple(np.array(tracks.ids)[seen])
     tracks = dataclasses.replace(tracks, ids=ids, classes=tracks.classes[seen], **past)
     return Scene(id=scene.id, tracks=tracks, time_s=scene.time_s[: frame + 1], targets=[])
@@ -137,6 +140,18 @@ def test_a_car_that_has_waited_keeps_its_heading():
     times_s = np.arange(250) / 10
     table = {"time": times_s, "id": [1] * 250, "x": [9] * 250, "y": -5 * np.minimum(times_s, 3)}
     assert read_scenes(table)[0].tracks.heading_rad[0, -1] == pytest.approx(-np.pi / 2)
+
+
+@pytest.mark.parametrize("seconds", [0.5, 1, 2, 3])
+@pytest.mark.parametrize("rate_hz", [2, 10])
+def test_a_track_without_headings_does_not_begin_with_a_turn(seconds, rate_hz):
+    (scene,) = read_scenes(straight_tracks(TENTHS_S[: int(10 * seconds) + 1]), rate_hz=rate_hz)
+    window = Window(history_s=2, future_s=1, rate_hz=rate_hz)
+    inputs = batch_of(scene, FeatureSpec(window=window, neighbours=NeighbourSpec())).inputs
+    np.testing.assert_allclose(inputs.target.heading_rad, 0, atol=1e-5)
+    for history in (inputs.target, inputs.neighbours):
+        assert history.kinematics_valid[..., 2].any()
+        np.testing.assert_allclose(history.kinematics[..., 2], 0, atol=1e-4)
 
 
 def test_each_scene_has_its_own_present():

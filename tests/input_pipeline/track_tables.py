@@ -48,6 +48,8 @@ def saved(folder, content, name="tracks.csv"):
 def assert_same_tracks(scene, other, atol=1e-6):
     assert scene.tracks.ids == other.tracks.ids
     np.testing.assert_array_equal(scene.targets, other.targets)
+    if not atol:  # Else rounding may decide whether an agent has gone just far enough.
+        np.testing.assert_array_equal(scene.tracks.heading_known, other.tracks.heading_known)
     for name in ("valid", "classes", "xy_m", "heading_rad", "size_m"):
         found, expected = getattr(scene.tracks, name), getattr(other.tracks, name)
         np.testing.assert_allclose(found, expected, rtol=0, atol=atol, err_msg=name)

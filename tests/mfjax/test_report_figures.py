@@ -1,5 +1,7 @@
 """The numbers and the geometry behind the report, against answers worked out by hand."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -9,6 +11,7 @@ from matplotlib.figure import Figure
 
 import mfjax
 from input_pipeline.features.spec import RasterSpec
+from input_pipeline.headings import headings_from_motion
 from mfjax.forecast import SceneForecast
 from mfjax.layers.social_grid import Grid
 from mfjax.metrics import curves
@@ -82,6 +85,14 @@ def test_manoeuvres_and_speeds():
     named = [MANOEUVRES[number] for number in manoeuvres(scene, 12)[:5]]
     assert named == ["standing", "straight on", "left turn", "right turn", "U-turn"]
     assert speed_groups(scene).tolist() == [0, 5, 2, 1, 3, 6]
+
+
+def test_setting_off_from_a_guessed_heading_is_no_turn():
+    scene = make_scene([straight(5, heading_rad=2.0).clip((-99, 0), (0, 99))])
+    heading_rad, is_known = headings_from_motion(scene.tracks.xy_m, scene.tracks.valid)
+    tracks = dataclasses.replace(scene.tracks, heading_rad=heading_rad, heading_known=is_known)
+    (number,) = manoeuvres(dataclasses.replace(scene, tracks=tracks), 12)
+    assert MANOEUVRES[number] == "straight on"
 
 
 @given(st.lists(st.lists(st.floats(0, 9) | st.just(np.nan), min_size=1), max_size=8))

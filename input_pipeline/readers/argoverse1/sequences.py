@@ -48,11 +48,13 @@ def _tracks(
     valid, xy_m = np.zeros((len(ids), steps), bool), np.zeros((len(ids), steps, 2))
     valid[agents, frames] = True
     xy_m[agents, frames] = np.stack([table.numbers(axis, limit=1e7) for axis in "xy"], axis=-1)
+    heading_rad, heading_known = headings_from_motion(xy_m, valid)
     return Tracks(
         ids=ids,
         classes=np.full(len(ids), AgentClass.UNKNOWN),
         xy_m=xy_m,
-        heading_rad=headings_from_motion(xy_m, valid),
+        heading_rad=heading_rad,
+        heading_known=heading_known,
         size_m=default_sizes_m(AgentClass.UNKNOWN),
         valid=valid,
     )

@@ -64,13 +64,19 @@ def _tracks(obstacles: Sequence[Obstacle], step_s: float) -> Tracks:
         if obstacle.box:
             size_m[agent] = obstacle.box.length_m, obstacle.box.width_m
     xy_m, heading_rad, speed_mps = states[..., :2], states[..., 2], states[..., 3]
+    heading_known = None
     if np.isnan(states).any():
-        heading_rad, speed_mps = _completed(xy_m, heading_rad, speed_mps, valid, step_s)
+        # In a state with no orientation, the velocity is only its x component.
+        lacks_speed = np.isnan(speed_mps) | np.isnan(heading_rad)
+        heading_rad, heading_known = headings_from_motion(xy_m, valid, heading_rad)
+        moved_mps = signed_speed_mps(_velocities_mps(xy_m, valid, step_s), heading_rad)
+        speed_mps = np.where(lacks_speed, moved_mps, speed_mps)
     return Tracks(
         ids=tuple(obstacle.id for obstacle in obstacles),
         classes=classes,
         xy_m=xy_m,
         heading_rad=wrap_angle(heading_rad),
+        heading_known=heading_known,
         size_m=size_m[:, None].repeat(num_steps, axis=1),
         valid=valid,
         speed_mps=speed_mps,
@@ -91,21 +97,10 @@ def _pose(fixed: Obstacle) -> list[float]:
     return [x_m + fixed.box.x_m, y_m + fixed.box.y_m, heading_rad, 0.0]
 
 
-def _completed(
-    xy_m: np.ndarray,
-    heading_rad: np.ndarray,
-    speed_mps: np.ndarray,
-    valid: np.ndarray,
-    step_s: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Takes the headings and speeds that states lack from the positions before them."""
-    # In a state with no orientation, the velocity is only its x component.
-    lacks_speed = np.isnan(speed_mps) | np.isnan(heading_rad)
-    heading_rad = np.where(np.isnan(heading_rad), headings_from_motion(xy_m, valid), heading_rad)
+def _velocities_mps(xy_m: np.ndarray, valid: np.ndarray, step_s: float) -> np.ndarray:
     velocity_mps = np.zeros_like(xy_m)
     velocity_mps[:, 1:] = np.diff(xy_m, axis=1) / step_s * valid[:, :-1, None]
-    moved_mps = signed_speed_mps(velocity_mps, heading_rad)
-    return heading_rad, np.where(lacks_speed, moved_mps, speed_mps)
+    return velocity_mps
 
 
 def _resampled(tracks: Tracks, stride: fractions.Fraction) -> Tracks:
@@ -115,10 +110,12 @@ def _resampled(tracks: Tracks, stride: fractions.Fraction) -> Tracks:
     num_frames = last_step // stride + 1
     _require_room(len(agents), num_frames)
     sampling = Sampling(np.arange(num_frames) * float(stride), last_step)
+    known = tracks.heading_known
     return dataclasses.replace(
         tracks,
         xy_m=sampling.values(tracks.xy_m, agents),
         heading_rad=wrap_angle(sampling.angles(tracks.heading_rad, agents)),
+        heading_known=None if known is None else sampling.valid(known, agents),
         size_m=sampling.values(tracks.size_m, agents),
         valid=sampling.valid(tracks.valid, agents),
         speed_mps=sampling.values(tracks.speed_mps, agents),

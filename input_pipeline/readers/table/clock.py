@@ -82,11 +82,11 @@ def tracks_on(clock: Clock, rows: Rows, ids: np.ndarray | Mapping[int, str], pla
 
     points_m = sampling.points_m()
     xy_m = np.stack([points_m.real, points_m.imag], axis=-1)
-    heading_rad = np.full(valid.shape, np.nan)
+    heading_rad, heading_known = np.full(valid.shape, np.nan), None
     if rows.heading_rad is not None:
         heading_rad = sampling.angles_rad(rows.heading_rad)
-    if (is_missing := np.isnan(heading_rad) & valid).any():
-        heading_rad = np.where(is_missing, headings_from_motion(xy_m, valid), heading_rad)
+    if (np.isnan(heading_rad) & valid).any():
+        heading_rad, heading_known = headings_from_motion(xy_m, valid, heading_rad)
 
     classes = np.zeros(len(valid), int)
     if rows.kind is not None:
@@ -104,6 +104,7 @@ def tracks_on(clock: Clock, rows: Rows, ids: np.ndarray | Mapping[int, str], pla
         classes=classes[seen],
         xy_m=xy_m[seen, frames],
         heading_rad=heading_rad[seen, frames],
+        heading_known=None if heading_known is None else heading_known[seen, frames],
         size_m=size_m[seen, frames],
         valid=valid[seen, frames],
     )
