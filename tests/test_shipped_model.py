@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 
 import mfjax
 from mfjax.catalogue import folder_of
@@ -61,12 +62,18 @@ def test_it_continues_a_table_without_a_map_from_a_long_or_short_history(rows, c
 
 
 @pytest.mark.parametrize("side", [1, -1])
-def test_it_takes_the_only_turning(model, side):
-    corners_m = np.array([(-60, -4), (19, -4), (19, 90), (11, 90), (11, 4), (-60, 4)])
-    forecast = model(make_scene([straight(5)], road_map=road(*corners_m * [1, side])))
-    ends_m, probabilities = forecast.xy_m[0, :, -1], forecast.probabilities[0]
-    assert side * ends_m[0, 1] > 4
-    assert probabilities[ends_m[:, 0] < 19].sum() > 0.9
+def test_it_follows_a_bend_that_only_the_map_shows(model, side):
+    turn_rad = np.linspace(0, np.pi / 2, 12)
+    bend_m = np.stack([10 + 20 * np.sin(turn_rad), 20 - 20 * np.cos(turn_rad)], axis=-1)
+    street = shapely.LineString(np.array([(-60, 0), *bend_m, (30, 90)]) * [1, side]).buffer(4)
+
+    def share_on_street(road_map):
+        forecast = model(make_scene([straight(8)], road_map=road_map))
+        stays = shapely.contains_xy(street, *forecast.xy_m[0].T).all(axis=0)
+        return forecast.probabilities[0][stays].sum()
+
+    assert share_on_street(road(*street.exterior.coords)) > 0.9
+    assert share_on_street(mfjax.RoadMap()) < 0.3
 
 
 def test_it_slows_for_a_queue_in_its_lane_and_not_for_pedestrians_it_never_learnt(model):
