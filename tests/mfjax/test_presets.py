@@ -204,9 +204,8 @@ def test_it_trains_on_every_data_set_that_has_its_layers_and_refuses_the_others(
         batch = TrainingBatches(scenes, own.config.training_spec, 4, 0, True)(0)
         assert_finite(batch)
         forecast, _ = jax.eval_shape(own.model.init_with_output, jax.random.key(0), batch.inputs)
-        assert forecast.xy_m.shape[2] == batch.future.valid.shape[1]
-        is_fixed = preset == "nuscenes-small"
-        assert own.config.features.spec.window == (NUSCENES if is_fixed else store.benchmark).window
+        window = (NUSCENES if preset == "nuscenes-small" else store.benchmark).window
+        assert forecast.xy_m.shape[2] == batch.future.valid.shape[1] == window.future_steps
     # The sample of Lyft has no real map, and AgentFormer's maps have no lanes.
     lacking = {"mha-jam": ["lyft"]} | {name: ["agentformer", "lyft"] for name in _NEED_LANES}
     assert refused == lacking.get(preset, [])
