@@ -13,6 +13,7 @@ import shapely
 
 import mfjax
 from mfjax.catalogue import folder_of
+from mfjax.metrics.intervals import SceneTotals
 from mfjax.training.run_folder import Run
 from tests.helpers import make_scene, straight
 
@@ -101,6 +102,19 @@ def test_adapting_and_fine_tuning_both_help_on_other_traffic(model, simulated, t
     run = mfjax.train(NAME, data=simulated.path, out=tmp_path / "run", overrides=overrides)
     assert error_m(run) < before_m
     assert mfjax.load(run).trained_on > model.trained_on
+
+
+@pytest.mark.slow
+def test_it_does_nearly_as_well_on_the_native_tables_as_on_the_extract(model, mini, challenge):
+    native = {scene.id: scene for split in mini.splits for scene in mini.select(split)}
+    extract = [scene for scene in challenge.select("val") if scene.id in native]
+    assert sum(len(scene.targets) for scene in extract) == 353
+
+    def error_m(scenes):
+        return SceneTotals.of(model.forecast_scenes(scenes)).mean("min_ade_5").value
+
+    assert error_m(extract) == pytest.approx(1.55, abs=0.006)
+    assert error_m([native[scene.id] for scene in extract]) == pytest.approx(1.63, abs=0.006)
 
 
 @pytest.mark.slow

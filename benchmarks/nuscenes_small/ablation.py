@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 import mfjax
+from benchmarks.nuscenes_small.results import without_map
 from benchmarks.nuscenes_small.showing import change, table
 from benchmarks.runs import train_all
 from mfjax.config.presets import variant_names
@@ -44,6 +45,10 @@ def main(data: str, runs: Path) -> None:
         ),
     ]
     print(table(["", *_COMPARED.values()], rows))
+
+    for name in ("seed=0", "variant=whole-inputs"):
+        error_m = without_map(models[name], scenes).mean("min_ade_5").value
+        print(f"Given no map, {name} has a minADE 5 of {error_m:.2f}.")
 
 
 if __name__ == "__main__":
