@@ -1,1 +1,1 @@
-"""Speed and memory, beside a peer in the same run. See docs/benchmarks.md."""
+"""Speed and memory, beside a peer in the same run. See docs/reference/speed.md."""

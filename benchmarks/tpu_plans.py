@@ -1,4 +1,4 @@
-"""Rewrites the table in docs/plan.md: `general variant=1b` on v5e slices of 4 to 256 chips.
+"""Rewrites the table in docs/how-to/plan.md: `general variant=1b` on v5e slices of 4 to 256 chips.
 
 python -m benchmarks.tpu_plans
 """
@@ -12,7 +12,7 @@ from mfjax.planning import plan
 from mfjax.planning.text import format_bytes
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "plan.md"
+PAGE = ROOT / "docs" / "how-to" / "plan.md"
 COMPILER = ROOT / ".venv-tpu"
 TOPOLOGIES = ("v5e-4", "v5e-16", "v5e-64", "v5e-256")
 

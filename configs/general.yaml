@@ -1,4 +1,4 @@
-# A forecaster of whole scenes, for every road user. See docs/general.md.
+# A forecaster of whole scenes, for every road user. See docs/reference/general.md.
 #   mfjax train general --data DATA --out RUN
 
 model: {name: general, dropout: 0.1}
@@ -33,7 +33,7 @@ train: {steps: 10000, batch_size: 96, evaluate_every: 2000}
 small:  # For a few minutes: enough to see it learn.
   train: {steps: 1500, evaluate_every: 1500}
 
-variants:  # Sizes for TPU slices: see docs/plan.md. Neither has been trained.
+variants:  # Sizes for TPU slices: see docs/how-to/plan.md. Neither has been trained.
   100m:
     model: {width: 1024, pair_width: 64, heads: 16, depth: 9, expansion: 4, remat: true}
     sharding: {mode: fsdp}

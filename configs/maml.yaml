@@ -1,4 +1,4 @@
-# Dsouza (2021), Algorithm 1 and Experiment 6. See docs/meta-learning.md for our departures.
+# Dsouza (2021), Algorithm 1 and Experiment 6. See docs/how-to/adapt.md for our departures.
 #   mfjax train maml size=small train.init_from=BASE --data DATA --out RUN
 # The model, its features and its loss are those of BASE. `plan`, which has none, takes stse's.
 

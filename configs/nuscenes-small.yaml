@@ -1,4 +1,4 @@
-# The recipe of the model that comes with mfjax. See docs/nuscenes-small.md.
+# The recipe of the model that comes with mfjax. See docs/reference/nuscenes-small.md.
 #   mfjax train nuscenes-small --data DATA --out RUN
 
 model:

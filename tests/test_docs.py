@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.parametrize(
     "page",
-    [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))],
+    [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*/*.md"))],
     ids=lambda p: p.name,
 )
 def test_links_lead_somewhere(page):
@@ -24,7 +24,9 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.slow
 def test_the_python_page_runs(tmp_path, monkeypatch):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/how-to/forecast.md").read_text(), re.DOTALL
+    )
     (tmp_path / "page.py").write_text("\n".join(blocks))
     monkeypatch.chdir(tmp_path)
     assert "10, 12, 2)" in run_python("page.py", MPLBACKEND="agg")
@@ -33,7 +35,9 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_page_on_building_runs_and_its_model_learns(tmp_path, monkeypatch):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/building.md").read_text(), re.DOTALL)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/tutorials/own-model.md").read_text(), re.DOTALL
+    )
     monkeypatch.chdir(tmp_path)
     before, after = map(float, run_python("-c", "\n".join(blocks)).split())
     assert after < before / 3

@@ -1,1 +1,1 @@
-"""The figures of the model card, docs/nuscenes-small.md."""
+"""The figures of the model card, docs/reference/nuscenes-small.md."""

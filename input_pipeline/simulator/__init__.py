@@ -1,4 +1,4 @@
-"""The built-in traffic simulator: data that needs no download. See docs/simulator.md."""
+"""The built-in traffic simulator: data that needs no download. See docs/reference/simulator.md."""
 
 import functools
 

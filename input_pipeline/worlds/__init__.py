@@ -1,4 +1,4 @@
-"""Random worlds of simulated traffic, most of them driven by SUMO. See docs/simulator.md."""
+"""Random worlds of simulated traffic, most of them driven by SUMO."""
 
 import functools
 

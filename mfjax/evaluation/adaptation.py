@@ -19,7 +19,7 @@ _LEAST_SCENES, _MAX_SHARE_SET_ASIDE = 8, 0.25
 
 @dataclasses.dataclass(frozen=True)
 class Adaptation:
-    """The options of `evaluate` and `predict`, as docs/meta-learning.md describes them."""
+    """The options of `evaluate` and `predict`, as docs/how-to/adapt.md describes them."""
 
     adapt_steps: int = 0
     support: Support | None = None

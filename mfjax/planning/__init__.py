@@ -1,4 +1,4 @@
-"""What a train step would cost on a TPU slice, worked out without the slice. See docs/plan.md."""
+"""What a train step would cost on a TPU slice, worked out without the slice."""
 
 from mfjax.planning.start import plan
 

@@ -31,7 +31,7 @@ def plan(
     hlo: StrPath | None = None,
     data: StrPath | None = None,
 ) -> dict[str, Any]:
-    """Compiles the train step for a TPU slice, and returns the figures that docs/plan.md lists.
+    """Compiles the train step for a TPU slice, and returns what it would need.
 
     It needs the `tpu` extra, but no TPU, network, weights or data.
 

@@ -145,7 +145,7 @@ def test_the_commands_write_and_take_an_export(cli, tiny_run, tmp_path):
 
 @pytest.mark.slow
 def test_the_manuals_example_runs(exported, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs/export.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/how-to/export.md").read_text()
     shutil.copytree(exported, tmp_path / "models/sim")
     monkeypatch.chdir(tmp_path)
     example = page.split("```python")[1].split("```")[0]
