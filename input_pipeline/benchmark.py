@@ -35,6 +35,7 @@ class Window:
 
     @property
     def future_steps(self) -> int:
+        """The number of steps that are forecast."""
         return round(self.future_s * self.rate_hz)
 
     @property
@@ -44,6 +45,7 @@ class Window:
 
     @property
     def future_times_s(self) -> np.ndarray:
+        """The forecast steps' times after the present."""
         return np.arange(1, self.future_steps + 1) / self.rate_hz
 
 

@@ -72,6 +72,7 @@ class Polylines:
 
     @classmethod
     def of(cls, lines: Iterable[ArrayLike]) -> Self:
+        """Takes each line as a sequence of (x, y) points."""
         arrays = [np.asarray(line, np.float64).reshape(-1, 2) for line in lines]
         offsets = np.cumsum([0, *map(len, arrays)], dtype=np.int64)
         return cls(np.concatenate([np.empty((0, 2)), *arrays]), offsets)
@@ -93,6 +94,7 @@ class Polylines:
         return np.stack([self.xy_m[starts], self.xy_m[starts + 1]], axis=1)
 
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        """Returns a copy that a 3 x 3 homogeneous matrix has moved."""
         return dataclasses.replace(self, xy_m=transform(matrix, self.xy_m))
 
 
@@ -140,10 +142,12 @@ class Polygons:
 
     @property
     def bounds_m(self) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2"]]:
+        """The lowest and the highest corner of the box around all the polygons."""
         low_m, high_m = self.ring_bounds_m
         return low_m.min(axis=0), high_m.max(axis=0)
 
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        """Returns a copy that a 3 x 3 homogeneous matrix has moved."""
         return dataclasses.replace(self, rings=self.rings.transformed(matrix))
 
     def near(self, low_m: Float[np.ndarray, "2"], high_m: Float[np.ndarray, "2"]) -> "Polygons":

@@ -24,6 +24,7 @@ class Lanes:
     successors: Int[np.ndarray, "links 2"]  # Rows of (lane, next lane), as places in `ids`.
 
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        """Returns a copy that a 3 x 3 homogeneous matrix has moved."""
         return dataclasses.replace(self, centrelines=self.centrelines.transformed(matrix))
 
 
@@ -44,6 +45,7 @@ class RasterLayers:
     visible_radius_m: float = np.inf
 
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        """Returns a copy that a 3 x 3 homogeneous matrix has moved."""
         moved = self.pixels_from_world @ np.linalg.inv(matrix)
         return dataclasses.replace(self, pixels_from_world=moved)
 
@@ -85,6 +87,7 @@ class RoadMap:
         return np.concatenate([np.empty((0, 2)), *(line.xy_m for line in self.outlines.values())])
 
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        """Returns a copy that a 3 x 3 homogeneous matrix has moved."""
         parts = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return type(self)(
             **{name: part.transformed(matrix) for name, part in parts.items() if part}

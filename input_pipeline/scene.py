@@ -42,12 +42,18 @@ IS_MOTORISED = np.array([kind <= AgentClass.MOTORCYCLE for kind in AgentClass])
 class Tracks:
     """Every agent's box at every frame, in the world frame. Values that are not valid become 0.
 
+    Where a source gives no heading, readers take the direction from the agent's latest position
+    that is at least 3 m away, within 30 steps, and an agent that stops keeps it. Until an agent has
+    gone that far, its heading is a guess. In a model's input, a guess gives way to the next known
+    heading or else to the present one, so a track does not seem to begin with a turn.
+
     Attributes:
         ids: The source's own name for each agent.
         classes: `AgentClass` numbers.
         xy_m: Box centres.
         heading_rad: Counter-clockwise from +x. It may also be one for each agent, or for all.
         size_m: Length and width. It may also be a pair for each agent, or for all.
+        valid: Whether each agent is observed at each frame.
         speed_mps: Where the source measures it; negative if the agent moves against its heading.
             Without it, or where it is NaN, speed comes from the positions.
         heading_known: False where the heading is a guess, such as at the first frame of a track
@@ -137,6 +143,9 @@ class Tracks:
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Scene:
     """One recording: tracks on one clock, the targets to forecast, and a map.
+
+    A scene needs no future and no map. It may have 20 million agent-frames. If its rate differs
+    from a model's by more than 15%, its past is resampled for that model.
 
     Attributes:
         time_s: The time of each frame, on the source's clock.

@@ -34,6 +34,8 @@ class LightState(enum.IntEnum):
 class TrafficLights:
     """Every light's state at every frame of a scene.
 
+    Waymo, TAF-BW, SinD and DLR-UT record them. No model reads them.
+
     Attributes:
         ids: The source's own name for each light.
         states: `LightState` numbers.
@@ -68,6 +70,7 @@ class TrafficLights:
         )
 
     def transformed(self, matrix: Float[np.ndarray, "3 3"]) -> Self:
+        """Returns a copy that a 3 x 3 homogeneous matrix has moved."""
         if self.stop_xy_m is None:
             return self
         return dataclasses.replace(self, stop_xy_m=transform(matrix, self.stop_xy_m))

@@ -2,6 +2,11 @@
 
 Every write is conditional on the generation last seen, so only one of two rivals succeeds. A rival
 times the holder's silence for itself, so no clocks have to agree.
+
+A job renews `.lock` in its folder every 4 s, and deletes it on exit. A second job is refused within
+about 5 s, unless the lock stays unchanged for 20 s, as after a kill: it then takes over. A job
+whose own lock was taken over or deleted exits at once with status 1, without saving. One that was
+frozen or cut off learns of that only at its next renewal, and may write for those few seconds.
 """
 
 import contextlib

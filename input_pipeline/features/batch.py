@@ -23,8 +23,16 @@ from input_pipeline.scene import IS_MOTORISED, AgentClass, Scene, Tracks
 class History(NamedTuple):
     """Agents' past states, oldest first, ending at the present. What is not valid is 0.
 
+    The rates are backward differences over the true time since the agent's last observation, if
+    that is in the window and at most 1.5 s older. The speed is the source's own where it measures
+    one, and is then negative if the agent moves against its heading.
+
     Attributes:
+        xy_m: Positions in the target's frame.
+        heading_rad: Anticlockwise from +x, from -pi to pi.
+        valid: Whether each step was observed.
         kinematics: Speed (m/s), acceleration (m/s^2) and yaw rate (rad/s).
+        kinematics_valid: Which of those are known.
         classes: `AgentClass` numbers.
         size_m: Length and width.
     """
@@ -39,7 +47,17 @@ class History(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """All that a model may read. Features that it did not ask for are None."""
+    """All that a model may read. Features that it did not ask for are None.
+
+    Attributes:
+        target: The target's own past.
+        neighbours: That of the agents around it, nearest first.
+        raster: The RGB image of the map and the agents, with +x up.
+        lanes: The nearest pieces of centreline, in the direction of travel.
+        reach: The road ahead, as `ReachSpec` describes it.
+        routes: The ways on through the lane graph.
+        scene: The scene graph that `SceneSpec` describes.
+    """
 
     target: History  # Leading axis: batch.
     neighbours: History | None = None  # Leading axes: batch, neighbour (nearest first).

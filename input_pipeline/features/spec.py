@@ -19,7 +19,13 @@ MAX_LANES, MAX_LANE_POINTS, MAX_REACH_SIDE = 4096, 256, 1024
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NeighbourSpec:
-    """The nearest agents that are observed at the present."""
+    """The nearest agents that are observed at the present.
+
+    Attributes:
+        count: The most neighbours, up to 1,024.
+        radius_m: No agent further away than this is a neighbour.
+        motorised_only: Whether to leave out cyclists, pedestrians, animals and objects.
+    """
 
     count: int = 32
     radius_m: float = 70.0
@@ -35,9 +41,17 @@ class NeighbourSpec:
 class RasterSpec:
     """A bird's-eye RGB image with the target heading up. The default view is the devkit's.
 
+    The drivable area is white, crossings are grey and walkways blue. Lane dividers are green and
+    road dividers purple; the nuScenes devkit draws neither. Lanes are cyan along the target's
+    heading and red against it. The target's box is red, vehicles are yellow, people and animals
+    orange, and objects violet. Older boxes are darker.
+
     Attributes:
+        ahead_m, behind_m, left_m, right_m: How far the image reaches from the target.
+        resolution_m: The side of a pixel. A side of the image may have 4,096, with oversampling.
         oversample: Draws this many times finer and averages, so that a coarse image keeps thin
             lines and positions within a pixel.
+        layers: The map layers to draw. Those that a map lacks are skipped.
         fade_motorised: Whether motor vehicles trail their history, as other agents always do.
         agents: Whether agents are drawn at all.
     """
@@ -78,7 +92,14 @@ class RasterSpec:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LaneSpec:
-    """The nearest pieces of lane centreline, each at most `length_m` long."""
+    """The nearest pieces of lane centreline, each at most `length_m` long.
+
+    Attributes:
+        count: The most pieces, up to 4,096. Those whose middles are nearest are taken.
+        points: The number of points on each piece.
+        length_m: Each lane is cut evenly into pieces no longer than this.
+        radius_m: No piece further away than this is taken.
+    """
 
     count: int = 64
     points: int = 10
@@ -95,7 +116,16 @@ class LaneSpec:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ReachSpec:
-    """A square map of the road ahead, with the target at the middle of its last row."""
+    """A square map of the road ahead, with the target at the middle of its last row.
+
+    A cell is 0 off the road, 2 on a lane that the target can reach through successors, and 1 on
+    other road. Training refuses it, as it does lanes and routes, on data without lanes.
+
+    Attributes:
+        side: The number of cells along a side.
+        ahead_m: How far ahead it reaches.
+        lane_width_m: How wide a reachable lane is drawn.
+    """
 
     side: int = 39
     ahead_m: float = 27.0
@@ -124,11 +154,19 @@ class ReachSpec:
 class SceneSpec:
     """Agents and pieces of the map, each in its own frame, and their poses relative to each other.
 
+    An agent's +x follows its motion over the last second, or its heading if it barely moves. A
+    piece is up to 18 m of a lane's centreline, or of the drivable area's edge where a map has no
+    lanes.
+
+    Some data sets list only agents that move at some time, and would teach that every parked car
+    sets off. Give such scenes the tag `agents=movers`, and agents that stand still at the present
+    are not trained on.
+
     Attributes:
         agents: How many agents of an example are forecast in training: its target, and others near
             it. A forecaster takes all the targets of a scene at once.
-        neighbours: How many other agents each one attends to.
-        map_pieces: How many pieces of lane, or of the road's edge, each one attends to.
+        neighbours: How many other agents each one attends to, within 100 m.
+        map_pieces: How many pieces each one attends to: half just ahead, and half further on.
     """
 
     agents: int = 8
@@ -159,9 +197,10 @@ Label = Literal["velocity", "neighbours", "drivable", "routes", "reachable", "ag
 @with_aliases
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FeatureSpec:
-    """A model's inputs.
+    """Which inputs a model reads. A group that is None is never computed.
 
     Attributes:
+        window: The history, the horizon and the rate.
         align_heading: Whether +x is the target's heading, and not the world's +x.
         routes: Whether it reads the ways on from the target's lane.
         labels: What a batch's future holds for the losses, beside the target's true path.

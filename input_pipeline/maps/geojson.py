@@ -1,4 +1,16 @@
-"""Road maps as GeoJSON (RFC 7946), in the planar coordinates of the tracks or in degrees."""
+"""Road maps as GeoJSON (RFC 7946), in the planar coordinates of the tracks or in degrees.
+
+Polygons are drivable area, and lines are lane centrelines in the direction of travel, unless a
+feature's property `layer`, `type` or `kind` names another layer:
+
+- `drivable_area`, `crossings` and `walkways` are polygons, which may have holes.
+- `lane_dividers` and `road_dividers` are lines.
+- `lanes` are lines with an optional `id` and `successors`. Without `successors`, a lane leads to
+  those that carry on from within 0.5 m of its end.
+
+Usual synonyms, such as `crosswalk` and `sidewalk`, work too. Features of any other layer are left
+out with a warning, and points are ignored. Planar coordinates are in the unit of the tracks' `x`.
+"""
 
 import collections
 import contextlib

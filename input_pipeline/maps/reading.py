@@ -28,6 +28,14 @@ def read_map(
     Without `origin` and `projection`, a map keeps its own x and y. A Lanelet2 map that has only
     degrees is then projected to UTM, about (0°, 0°) if it lies there.
 
+    The content tells the format, and the file may be gzipped. The lane graph holds the lanes of
+    vehicles and bicycles. A two-way lane is there twice, the second time as `ID reversed`, and a
+    divider between oncoming lanes is a road divider. Heights, rails, signs, speed limits and rights
+    of way are not read.
+
+    A map may be 256 MiB unpacked and 100 km a side, with 20,000 km of lanes and 5 million links. An
+    XML map may have 10 million points, and is refused if it declares entities.
+
     Args:
         metres_per_unit: The unit of a GeoJSON map's x and y. The other formats are in metres.
         origin: The latitude and longitude of the tracks' (0, 0).

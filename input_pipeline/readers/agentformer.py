@@ -1,4 +1,16 @@
-"""The nuScenes challenge as extracted for AgentFormer (Yuan et al., 2021): labels and images."""
+"""The nuScenes challenge as extracted for AgentFormer (Yuan et al., 2021): labels and images.
+
+The source holds `label/{train,val,test}/`, which become `train`, `train_val` and `val`, and
+`map_0.1/`. An optional `scene_locations.csv`, with the columns `scene,location`, gives the tag
+`location`. A scene may have 10,000 frames.
+
+- A model sees less than in the download: only vehicles that are a target at some time, often under
+  2 s of history, no timestamps, and an image of the drivable area and dividers.
+- Each image is cropped 75 m around all tracks, futures included, so its edge betrays the future.
+  Nothing further than 74 m from the target is shown to a model.
+- Which neighbours are listed depends a little on what they do later. No reader can undo that.
+- It has no tokens, so its forecasts can be written as CSV but not as a nuScenes submission.
+"""
 
 import functools
 import math

@@ -1,4 +1,23 @@
-"""The built-in traffic simulator: data that needs no download. See docs/reference/simulator.md."""
+"""The built-in traffic simulator: data that needs no download.
+
+It makes 400 scenes unless `--scenes` says otherwise, split about 80 / 10 / 10 into `train`,
+`train_val` and `val`. The same seed gives the same scenes. Each lasts 20 s at 2 Hz, and lies at a
+random place and angle in the world.
+
+- The tag `layout` is `curve`, `t-junction`, `crossroads` or `roundabout`, in turn. Radii, angles,
+  lane widths, speed limits and the density of traffic are random, as is the tag `side`.
+- The map has the drivable area, linked lanes, dividers, crossings and walkways. It does not mark
+  which road has priority.
+- Cars, trucks, buses and motorcycles follow random routes by the intelligent driver model, with
+  calm, normal or aggressive drivers. They brake ahead of bends, drift within their lanes, and give
+  way. A driver gains priority by waiting. Pedestrians keep to the walkways.
+- Targets are motor vehicles with an earlier observation and a full future, in which they move at
+  least 3 m. A scene has at most 80, sampled in favour of turns.
+
+Tracks are exact, and agents appear and vanish at the map's ends. There are no lane changes, traffic
+lights, parked vehicles or cyclists. Scores on it show that a model learns from maps and neighbours,
+and not how it does in real traffic.
+"""
 
 import functools
 

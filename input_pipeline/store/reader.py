@@ -60,7 +60,22 @@ def inspect(data: files.StrPath) -> dict[str, Any]:
 
 
 class Store:
-    """A folder written by `prepare`."""
+    """Prepared data: a folder that `prepare` wrote. It can be moved or copied.
+
+    - `mfjax.json` has the format version, the frame convention, the benchmark, counts and
+      fingerprints.
+    - `dataset_info.json`, `features.json` and `*.array_record-*` are a TFDS data set with a record
+      for each scene. `tfds.builder_from_directory(DATA).as_data_source("train")` opens it without
+      TensorFlow.
+    - `index/SPLIT.jsonl` has each scene's id, number of targets, tags and digests.
+    - `maps/NAME.safetensors` are the maps that many scenes share. Other maps are inside their
+      scene's record.
+
+    Attributes:
+        path: The folder.
+        benchmark: Its `name`, and the `window` that the data is scored on.
+        splits: The names of the splits.
+    """
 
     def __init__(self, path: files.StrPath):
         self.path = files.as_path(path)
@@ -91,6 +106,7 @@ class Store:
         return type(self), (self.path,)  # A worker process opens the files for itself.
 
     def describe(self) -> dict[str, Any]:
+        """Returns what `mfjax inspect --json` prints."""
         keys = (*_DESCRIBED, "skipped") if "skipped" in self._manifest else _DESCRIBED
         return copy.deepcopy({key: self._manifest[key] for key in keys})
 
@@ -229,6 +245,7 @@ class Selection:
 
     @property
     def num_examples(self) -> int:
+        """The number of targets in all the scenes."""
         return int(self.examples_per_scene.sum())
 
     @property
@@ -241,6 +258,7 @@ class Selection:
         return [entry.targets_digest for entry in self.entries.values()]
 
     def matching(self, where: Where, may_be_empty: bool = False) -> Self:
+        """Returns the scenes that meet every `TAG=PATTERN` condition, as in `Store.select`."""
         selection = self
         for conditions in [where] if isinstance(where, str) else where or ():
             for condition in conditions.split(","):

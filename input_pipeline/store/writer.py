@@ -55,19 +55,37 @@ def prepare(
 ) -> Store:
     """Converts a data set to the folder that every other command reads.
 
+    `out` opens only once it is whole. An interrupted run leaves at most a hidden folder, which the
+    next run removes, and preparing the same data again mends any damage. Scenes without targets are
+    left out. A test split without futures keeps its targets, so it can be forecast but not scored.
+
+    A source may hold only some of its splits. In `argoverse1`, `argoverse2`, `commonroad` and
+    `shifts`, a subfolder without an official name is a split of its own name, and files that lie
+    directly in the source form the split `all`.
+
+    Skipped files are logged, and `inspect` lists them with their reasons. A damaged file that all
+    scenes need, such as a city's map, is always an error. Hidden files are passed over, and XML
+    that declares entities is refused. Two kinds of cut leave a well-formed file, and so go
+    unnoticed: one after the target's last row of an Argoverse 1 CSV, and one exactly between two of
+    the last top-level fields of a protobuf message.
+
+    A text file may have 2 GiB, except for nuScenes' tables, which are streamed. Tables of tracks
+    are all held in memory at once. Of the benchmarks from Argoverse to Waymo, only the shared maps
+    and the scenes that are being converted are.
+
     Args:
         format: One of `list_available()["formats"]`, or a reader of your own: a function, or its
-            name as `MODULE:FUNCTION`, that takes `source` and returns each split's scenes. It
-            needs `history_s`, `future_s` and `rate_hz`.
-        source: The data set's folder. The simulators have none, and for `waymo` and the
-            formats that are tables it may be a file.
+            name as `MODULE:FUNCTION`, that takes `source` and returns each split's scenes. It needs
+            `history_s`, `future_s` and `rate_hz`.
+        source: The data set's folder. The simulators have none, and for `waymo` and the formats
+            that are tables it may be a file.
         scenes: How many scenes to simulate.
         seed: The simulator's seed.
         workers: How many processes convert scenes. By default, one for each core.
         overwrite: Whether other prepared data at `out` may be replaced.
         targets: For `argoverse2`: `focal`, the default, or `scored` for the multi-agent task.
-        skip_bad: Whether a cut-off or foreign scene file is listed and left out. Otherwise it
-            is an error.
+        skip_bad: Whether a cut-off or foreign scene file is listed and left out. Otherwise it is an
+            error.
         columns: For `csv` and the other tables, as are all down to `val_share`: the table's name
             for a column, where it is an unusual one, as in `{"x": "east"}`.
         units: Those of columns that are not in seconds, metres and radians: `{"time": "ms"}`.
@@ -77,8 +95,10 @@ def prepare(
         future_s: How far ahead it forecasts. By default 3 s.
         split_by: `scene` or `time`. By default `scene`, if there are several.
         val_share: The share that becomes `val`. By default 0.2.
-        runner: The Apache Beam runner that writes the shards, such as
-            `DataflowRunner`. By default this machine does, without Beam.
+        runner: The Apache Beam runner that writes the shards, such as `DataflowRunner`. By default
+            this machine does, without Beam. The result is the same, byte for byte. Workers need the
+            same mfjax, the source at the same path, and an `out` that they share. A shard is tried
+            three times. nuScenes and tables are still parsed here.
         pipeline_options: Beam's own flags, as in `["--region=europe-west4"]`.
     """
     is_own = callable(format) or ":" in str(format)

@@ -1,4 +1,18 @@
-"""Opening a file as a table. Its content tells its kind, whatever its name."""
+"""Opening a file as a table. Its content tells its kind, whatever its name.
+
+A table may be packed as `.gz`, `.bz2` or `.xz`, or alone in a `.zip`. Unpacked, it may be 200 times
+its size, or 32 MiB if that is more. These all read like a clean file:
+
+- UTF-8 with or without a byte-order mark, UTF-16 and Windows-1252, with any line ends. Another code
+  page is read as Windows-1252 with a warning, so letters in ids may be wrong.
+- Commas, semicolons, tabs, bars or spaces between cells; decimal commas; and thousands marks, where
+  a cell such as `1.234,5` shows which is which.
+- Up to 49 lines above the header, empty rows, and spaces around cells.
+
+Without a header, the layouts of ETH/UCY, PedPy, KITTI, MOTChallenge and Stanford Drone are known,
+with a warning where that is a guess. GPX, PedPy, KITTI and camera trackers' files are tested only
+on files written to their specifications.
+"""
 
 from pathlib import Path
 from types import ModuleType

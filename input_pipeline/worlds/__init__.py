@@ -1,4 +1,20 @@
-"""Random worlds of simulated traffic, most of them driven by SUMO."""
+"""Random worlds of simulated traffic, most of them driven by SUMO.
+
+It needs the extra `sumo`. No recording enters it, and none was used to set its parameters. It makes
+400 scenes unless `--scenes` says otherwise. Each world gives eight, and the last tenth of the
+worlds is `val`. The tags are `location`, `world` and `side`.
+
+- A scene lasts 20 s at 10 Hz, with the whole world's map and up to 60 agents on roads. Once a
+  second, everyone who is still there 6 s later is a target.
+- `location` is `junction`, `grid`, `irregular`, `roundabout`, `road`, `motorway`, or `open-space`,
+  which has walkers and cyclists and no map.
+- Cars, trucks, buses and motorcycles queue, change lanes and park, among cyclists and pedestrians.
+- SUMO's paths and speeds are smoothed, and given a slow drift in pace and to the side. A track is
+  cut at an emergency stop.
+
+Tracks have no sensor noise, and the lights' states are not stored. No vehicle reverses, turns round
+or overtakes within a lane, and pedestrians do not jaywalk.
+"""
 
 import functools
 

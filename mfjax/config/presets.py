@@ -34,6 +34,14 @@ def preset_names() -> list[str]:
 def load_config(preset: "StrPath | Config", overrides: Overrides = ()) -> "Config":
     """Returns the settings of a preset, given by name or as a YAML file, or of another config.
 
+    A preset's YAML file holds settings, and may have three more keys. `extends` names a preset to
+    start from, whose `small` section is inherited and whose variants are not. `small` holds the
+    settings that `size=small` applies. `variants` holds named sets of settings, which may have a
+    `small` section too. The size is applied first, then the variant, and then the overrides.
+
+    The file may be in any usual encoding, be indented with tabs, and have capitals in its keys. The
+    fields of a model of your own keep their case.
+
     Args:
         overrides: `key=value` strings, or a mapping of dotted keys to values.
     """

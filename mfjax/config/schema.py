@@ -38,7 +38,20 @@ MAX_BATCH_SIZE = 2**17
 @with_aliases
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FeaturesConfig:
-    """The model's inputs. A window left as None is the data set's benchmark's."""
+    """The model's inputs. A group that is `null` is off, and is never computed.
+
+    Attributes:
+        history_s: How much past the model sees. This and the next two keys default to those of the
+            data's benchmark. A window may have 1,000 steps.
+        future_s: How far ahead it forecasts.
+        rate_hz: Its steps per second. Data at another rate is interpolated linearly.
+        align_heading: Whether +x is the target's heading, and not the world's +x. `features.reach`,
+            `loss.drivable_area`, anchors and `pathfinder` need it, and so also refuse
+            `data.rotate_deg`.
+        routes: Whether the model gets up to 16 routes through the lane graph. They start on the
+            lanes within 2.5 m that run within 60° of the target's heading, or else on the nearest
+            such lane within 10 m, and never change lanes.
+    """
 
     history_s: float | None = None
     future_s: float | None = None
@@ -85,19 +98,33 @@ class FeaturesConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DataConfig:
-    """Which scenes to train on.
+    """Which scenes to train on, and how their examples are augmented.
 
     Attributes:
-        split: By default `train`, else `mini_train` or `training`.
+        split: The split to train on. By default it is `train`, or else `mini_train`, `training` or
+            `all`.
         where: `TAG=PATTERN` conditions that every scene must meet.
-        holdout: The share of scenes kept for validation when there is no `train_val` split.
-        mirror: Whether to show each example mirrored half of the time.
+        holdout: The share of scenes kept for validation when there is no `train_val` split. It is
+            rounded down, and the scenes do not depend on the seed.
+        mirror: Whether to mirror half of the examples about the target's heading. That swaps the
+            side of the road, so it suits data that has both.
         rotate_deg: Each example is turned at random by up to this, after the move to its frame.
-        other_moments, drop_map, cut_history, drop_lanes, drop_neighbours, sensor_noise: Shares of
-            the examples, as `Augmentation` has them.
-        mix: Other prepared folders to train on too. Validation stays with the run's own data.
-        weights: The shares of the run's own data and of each of `mix`. By default equal.
-        workers: Loader processes. 0 is one thread; None chooses by the machine.
+        other_moments: The share of examples that are replaced by another moment of a target's track
+            in the same scene. The agent must be seen in the frame before, and for a third of the
+            horizon after.
+        drop_map: The share of examples that are shown without their map.
+        cut_history: The share in which every agent loses from one to all of its past steps.
+        drop_lanes: The share whose scene graph has the road's edges in place of its lanes.
+        drop_neighbours: The share in whose scene graph no agent sees another.
+        sensor_noise: The share whose scene graph gets some of a poor tracker's faults: noise of up
+            to 0.4 m, drift, leaps, gaps, a low rate, and missing headings or classes. The future
+            stays clean.
+        mix: Other prepared folders, whose default splits are trained on too. The window, `split`,
+            `where`, anchors and validation go by `--data` alone.
+        weights: The shares of each batch that come from `--data` and from each folder of `mix`,
+            whatever their sizes. By default they are equal.
+        workers: The number of loader processes. By default there is one thread on a CPU, and up to
+            16 processes beside an accelerator. Validation has as many again, unless it adapts.
         cache_dir: A folder on each host's own disk, to keep copies of the training data's shards.
     """
 
@@ -138,12 +165,17 @@ class OptimizerConfig:
     """An optimiser with decoupled weight decay, on a schedule that stretches with `train.steps`.
 
     Attributes:
-        kind: `muon` makes the updates of dense kernels orthogonal, and leaves the rest to Adam.
+        kind: `muon` makes the updates of dense kernels that are 14 or more each way orthogonal, at
+            the size of Adam's updates, and leaves the rest to Adam.
         learning_rate: The schedule's peak.
+        schedule: How the learning rate changes over the run.
         floor: The schedule's lowest rate, as a share of the peak.
         warmup: The share of the steps over which `cosine` and `inverse_sqrt` rise.
         cycles: How many times `cyclic` rises and falls.
         stages: How many equal stages `step` has. Each multiplies the rate by `decay`.
+        decay: The factor between two stages of `step`.
+        beta1, beta2, epsilon: Adam's constants.
+        weight_decay: The decoupled decay of the kernels.
         clip_norm: The greatest global norm of a gradient, or None for no limit.
     """
 
@@ -171,17 +203,30 @@ class OptimizerConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrainConfig:
-    """The loop.
+    """The training loop.
 
     Attributes:
-        batch_size: Over all devices, and over all the parts of `accumulate`.
-        validation_examples: The most examples to validate on. By default all.
+        steps: The number of updates. Raising it extends a run, and stretches its schedule from
+            there on.
+        batch_size: The global batch, over all devices and all parts of `accumulate`. It may be up
+            to 131,072.
+        log_every, evaluate_every, checkpoint_every: Intervals in steps. Each also happens at the
+            last step.
+        validation_examples: The most examples to validate on, as a fixed random choice of whole
+            scenes. By default all are used.
         best_metric: The validation metric whose lowest value picks the best checkpoint.
-        init_from: A run to take the initial weights from.
-        pretrain: The share of the steps for a first stage, in a model that has one.
-        accumulate: How many parts each batch is cut into, to fit in less memory.
-        dtype: What layers compute in. Weights, positions, losses and metrics stay float32.
-        profile: Whether to trace a few steps into the run's `tensorboard` folder.
+        init_from: A run, an export or a shipped model whose weights to start from. Arrays of
+            another name or shape are listed, and start afresh. The run still takes its window from
+            its own preset and data.
+        pretrain: The share of the steps for a first stage, in a model that has one, such as
+            `autoencoder-mlp`. A resumed run keeps the length that its first stage began with.
+        accumulate: How many parts each batch is cut into, to fit in less memory. `batch_size` must
+            be a multiple of this times the number of devices.
+        dtype: What layers compute in while training. In a model of your own, Flax's dense,
+            convolution and normalisation layers take it unless they have their own. Weights,
+            positions, losses, metrics and evaluation stay float32.
+        profile: Whether to trace five steps into the run's `tensorboard` folder, for XProf or
+            Perfetto.
     """
 
     steps: int = 10_000
@@ -220,9 +265,11 @@ class ShardingConfig:
     """How the devices share the work. It changes results only by rounding.
 
     Attributes:
-        mode: `data` gives each device part of the batch and a copy of the state. `fsdp` splits
-            the parameters and optimiser state too. `pmap` is `data`, run by `jax.pmap`.
-        fsdp_size: Into how many parts the state is split. By default as many as a slice allows.
+        mode: `data` gives each device part of the batch and a copy of the state. `fsdp` splits the
+            parameters and optimiser state too, except for arrays of under 1,024 numbers or with no
+            axis that divides evenly. `pmap` is `data`, run by `jax.pmap` on one host.
+        fsdp_size: Into how many parts the state is split. By default it is as many as one TPU slice
+            allows. Further devices and slices hold copies.
         model_size: With `fsdp`: how many devices share the work of each wide layer.
     """
 
@@ -247,7 +294,17 @@ class ShardingConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
-    """`benchmark` is the paper's own. It gives `plan`, which has no data, its time windows."""
+    """Every setting of a training run. `mfjax.load_config` makes one from a preset.
+
+    Attributes:
+        model: The model's own settings, which depend on `model.name`.
+        size: `small` applies the preset's `small` section, which a laptop can train.
+        variant: One of the preset's `variants`, such as another row of its paper's tables.
+        benchmark: The benchmark of the preset's paper. `plan` assumes its time window when it is
+            given no data.
+        seed: Fixes the initial weights, the order of the data, augmentation and dropout.
+        meta: If it is set, the run meta-trains.
+    """
 
     model: ModelConfig
     size: Literal["paper", "small"] = "paper"
@@ -281,6 +338,7 @@ class Config:
 
     @classmethod
     def from_dict(cls, tree: Mapping[str, Any]) -> Self:
+        """Returns the config that `to_dict` gave. An unknown key is an error."""
         model = tree.get("model")
         if not isinstance(model, Mapping) or "name" not in model:
             raise InputError("model.name is not set. Name the model to train, such as stse.")

@@ -39,9 +39,10 @@ class Curve(NamedTuple):
 
 @with_aliases
 class Forecast(NamedTuple):
-    """A model's output for a batch.
+    """A model's output for a batch, in each target's frame.
 
     Attributes:
+        xy_m: Positions, of shape (batch, modes, steps, 2).
         logits: Their softmax is the modes' probabilities.
         order: The modes' numbers, most preferred first. Without it they go by probability.
         history_xy_m: Where each mode places the observed steps, if the decoder fits them too.
@@ -54,8 +55,8 @@ class Forecast(NamedTuple):
         auxiliary: A loss of the model's own, which needs no future.
         members: An ensemble's own forecasts, of which this is the pool. The losses score each.
         intermediates: The forecasts of earlier refinement steps, for `loss.intermediate`.
-        agents: A `Forecast` of all the agents that a scene graph names, each in its own frame.
-            Its arrays have an axis of agents after that of the batch, and about a dozen steps.
+        agents: A `Forecast` of all the agents that a scene graph names, each in its own frame. Its
+            arrays have an axis of agents after that of the batch, and about a dozen steps.
     """
 
     xy_m: Float[Array, "batch modes steps 2"]
@@ -79,9 +80,11 @@ class SceneForecast:
     """World-frame forecasts for each of `scene.targets`, with the most preferred mode first.
 
     Attributes:
-        modes: The model's own number for each mode. It is -1 for padding, where a file gives
-            some targets fewer modes than others.
-        probabilities: None for a file that has none.
+        scene: The tracks and the map that the forecasts were made from.
+        xy_m: Positions, of shape (targets, modes, steps, 2).
+        modes: The model's own number for each mode. It is -1 for padding, where a file gives some
+            targets fewer modes than others.
+        probabilities: Those of each target's modes, which sum to 1. A file may have none.
         covariance_m2: That of each position, on the world's axes, if the model has them.
         uncertainty: A Shifts submission's own measure for each target. Higher is less sure.
         calibration: The model's, from which `region` is made.
@@ -139,6 +142,11 @@ class SceneForecast:
         Mode k of the result is one world for all the targets that share a present, and they share
         its probability. Each target follows one of its own modes in it. There are fewer than
         `worlds` if more would add nothing.
+
+        The worlds are chosen to lie near 512 seeded draws from the modes' probabilities, and to
+        avoid collisions. They know of no other way in which targets depend on each other, so with
+        poor probabilities they can do worse than modes paired by rank. A collision stays if neither
+        target has a free mode within 4 m of its expected final error.
         """
         if not (isinstance(worlds, numbers.Integral) and worlds > 0):
             raise InputError(f"worlds must be a whole number above 0, not {worlds!r}.")

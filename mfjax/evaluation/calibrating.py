@@ -45,12 +45,24 @@ def calibrate(
 ) -> Forecaster:
     """Returns the model calibrated on held-out data, so that its forecasts have a `region`.
 
+    The method is split conformal prediction, with the finite-sample correction. The first 32 modes
+    are read as Student's t distributions with 4 degrees of freedom. A true position's score is the
+    share of their probability that lies at higher density, which compares between easy and hard
+    targets. Its quantiles are kept for each step and each kind of target, and are interpolated in
+    time for forecasts at another rate.
+
+    A kind with fewer than 20 tracks, or too few for the level, takes the scores of all classes that
+    move as it does, or else of all targets. A level needs at least level / (1 - level) targets, and
+    is at most 0.9999. Beyond that, or beyond the last recorded step, a region is the whole plane.
+
     Args:
         model: A run folder, an export, a model's name, or what `load` returned. A physics model's
             name takes the window of the first data.
         data: Prepared data, a table of tracks or a folder of them, or what `Store.select` returned.
-            Several have an equal say, however large.
-        out: A folder to keep it in, which then serves as a MODEL. It may be the model's own.
+            Of several, each that has 500 targets of a kind has an equal say in that kind.
+        out: A folder that then serves as a MODEL. It becomes an export with a `calibration.json`,
+            or holds that file alone for a physics model. If it is the model's own folder, only the
+            file is added.
         split: That of prepared data. By default `val`, or the only one.
         where: `TAG=PATTERN` conditions that select the scenes.
         max_targets: About how many are forecast of each data, from presents drawn at random.

@@ -56,6 +56,16 @@ def evaluate(
 ) -> dict[str, Any]:
     """Returns a model's metrics on a split, and what they were measured on.
 
+    Beside the metrics, the result has the `benchmark`, `split`, `future_s` and `modes`. `examples`
+    counts the targets that were scored, `shortened` those with only part of their future recorded,
+    `skipped` those with none, and `still_examples` those that stand still. `comparable` is false if
+    the model sees more past or forecasts another horizon than the benchmark's, or if still targets
+    are left out.
+
+    Forecasts are scored at the data's rate. On another benchmark than the model's own, they stop at
+    the shorter of the two horizons. A warning says if the model was trained on other map layers, or
+    on any of the scenes, which are known by their targets' positions and not by their ids.
+
     Args:
         model: A run folder, an export, a model's name, or what `load` returned.
         where: `TAG=PATTERN` conditions that select the scenes to score.
@@ -130,6 +140,9 @@ def predict(
     """Writes a model's forecasts for every target of a split, or of a table. Returns `out`.
 
     The arguments from `order` to `support_scenes` are those of `evaluate`.
+
+    The file is written whole or not at all, and replaces only forecasts of the same format. Only
+    the CSV takes another rate or horizon than its benchmark's.
 
     Args:
         data: A prepared folder, a table of tracks, or a CommonRoad or Waymo file.

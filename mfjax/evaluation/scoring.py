@@ -31,10 +31,14 @@ def score(
 ) -> dict[str, Any]:
     """Returns the metrics of a forecast CSV or a benchmark's submission, which must be complete.
 
+    The content tells the format. The whole file is read into memory, and must have every step of
+    every target.
+
     Args:
         data: A folder written by `prepare`. With `official`, also a native nuScenes folder.
         where: `TAG=PATTERN` conditions that select the scenes to score.
-        official: Whether the nuScenes devkit does the scoring.
+        official: Whether the nuScenes devkit does the scoring. It loads every table into memory,
+            which on trainval has exhausted 16 GB machines.
         moving_only: Whether to leave out the targets that stand still at their present.
     """
     file, data = as_path(file), as_path(data)

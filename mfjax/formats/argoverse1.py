@@ -1,4 +1,8 @@
-"""Argoverse 1's submission: HDF5 with a row of sequence, x, y and probability for each step."""
+"""Argoverse 1's submission: HDF5 with a row of sequence, x, y and probability for each step.
+
+It is the default for `.h5` and `.hdf5`, and its dataset is `argoverse_forecasting`. `score` also
+takes it without probabilities.
+"""
 
 from collections.abc import Hashable, Iterable
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""Argoverse 2's submission: Parquet with a row for each scenario, track and mode."""
+"""Argoverse 2's submission: Parquet with a row for each scenario, track and mode.
+
+It is the default for `.parquet`.
+"""
 
 import collections
 import itertools

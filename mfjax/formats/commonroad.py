@@ -1,4 +1,9 @@
-"""What CommonRoad's planners take, as JSON: by scenario, then time step, then obstacle id."""
+"""What CommonRoad's planners take, as JSON: by scenario, then time step, then obstacle id.
+
+Each obstacle has the `pos_list` and `cov_list` of its first mode, so a model without covariances is
+refused. `score` does not need `cov_list`. `SceneForecast.to_commonroad` gives the same without a
+file.
+"""
 
 import re
 from collections.abc import Hashable, Iterable, Iterator

@@ -1,4 +1,17 @@
-"""The forecast CSV: a row for each target, mode and step, in the source's frame and ids."""
+"""The forecast CSV: a row for each target, mode and step, in the source's frame and ids.
+
+It is UTF-8. For a table of tracks, `frame` is the table's own, or else the place of the present
+among the scene's distinct times. `time` is in seconds, which for dates count from 1970. `x` and `y`
+are the agent's centre in metres, and a table in degrees gets `longitude` and `latitude` too.
+
+`score` needs only `scene,frame,track_id,mode,step,x,y`, in any order of rows and columns. It orders
+modes by `rank`, else `probability`, else `mode`, and takes up to 1,000. It reads the steps as being
+at the data's rate.
+
+An id that a spreadsheet would run as a formula gets an apostrophe before it, which `score` removes.
+`score` also matches an id that was saved as a number, such as `7` for `007`, unless that could be
+two targets. Ids that became dates, or were rounded to 15 digits, are lost.
+"""
 
 import csv
 import functools

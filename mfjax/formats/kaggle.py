@@ -1,4 +1,7 @@
-"""The file of Zamora and Yang's competition: a row for each sequence, with x and y alternating."""
+"""The file of Zamora and Yang's competition: a row for each sequence, with x and y alternating.
+
+It is for Argoverse 1, and holds the first mode under the header `ID,v1,...,v60`.
+"""
 
 import csv
 import re

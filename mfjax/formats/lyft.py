@@ -1,4 +1,7 @@
-"""Lyft's submission: a CSV row for each target, of offsets from it along the world's axes."""
+"""Lyft's submission: a CSV row for each target, of offsets from it along the world's axes.
+
+Each row has `timestamp`, `track_id` and three confidences. Unused modes are zeros.
+"""
 
 import re
 from collections.abc import Hashable, Iterable

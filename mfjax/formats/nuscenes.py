@@ -1,4 +1,13 @@
-"""The nuScenes prediction challenge's submission file."""
+"""The nuScenes prediction challenge's submission file.
+
+It is the default for `.json`. Zip it to upload it. It needs data prepared with the format
+`nuscenes`, and at most 25 modes of 12 steps at 2 Hz.
+
+The official scorer ranks modes by `probabilities` alone. So that field holds the model's
+probabilities sorted and made strictly decreasing, against the modes in their order of preference.
+Unless that order is `probability`, they are scores and not the modes' own probabilities, so take
+`nll` from the CSV.
+"""
 
 import json
 from collections.abc import Hashable, Iterable, Iterator

@@ -1,4 +1,8 @@
-"""Shifts' submission: a protobuf of weighted modes, in each target's own frame."""
+"""Shifts' submission: a protobuf of weighted modes, in each target's own frame.
+
+It is the default for `.pb`. The frame is turned about if the target is moving backwards. `is_ood`
+is set where the tag `domain` is `shifted`.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,17 @@
-"""Waymo's submission: a protobuf of up to six modes at 2 Hz, bare or in a `.tar.gz`."""
+"""Waymo's submission: a protobuf of up to six modes at 2 Hz, bare or in a `.tar.gz`.
+
+It is the default for `.tar.gz`, which is ready to upload, and for `.binproto`. It is marginal or
+joint, as the split is. `score` also takes an archive of several shards, and for the metrics of all
+data it joins the 2 Hz points by straight lines.
+
+A submission describes itself. Give each field as `--metadata KEY=VALUE`:
+
+- `account_name` is the email that you registered with, which the server needs.
+- `unique_method_name` and `num_model_parameters` are by default the model's name and size.
+- `uses_public_model_pretraining` and `public_model_names` follow `model.backbone.weights`.
+- `uses_lidar_data` and `uses_camera_data` are by default `false`.
+- `authors` (separated by commas), `affiliation`, `description` and `method_link` are optional.
+"""
 
 import logging
 import re

@@ -27,6 +27,14 @@ _HUGGING_FACE_REPOSITORY = re.compile(r"\w[\w.-]*/[\w.-]+(?<!\.safetensors)")
 def export(model: StrPath, *, out: StrPath, overwrite: bool = False) -> Path:
     """Writes a model's config, weights and StableHLO. Returns `out`, which serves as a MODEL.
 
+    `out` must be new, empty or an export. Paths in the config are cut to their last name. The
+    folder may then be read-only, and a file in it that is damaged, edited or missing is refused by
+    name. A shipped model is exported with its `LICENSE`.
+
+    mfjax itself does not need `model.stablehlo`. Deleting it halves the size, and exporting the
+    folder onto itself makes it again. A model of your own needs its module to open in mfjax, but
+    its StableHLO does not.
+
     Args:
         model: A run folder, whose best checkpoint is taken, or an export.
         overwrite: Whether to replace an export of another model.

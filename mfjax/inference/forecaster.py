@@ -68,6 +68,9 @@ class Forecaster(Predictor):
     ) -> Self:
         """Returns the forecaster of a Flax module, such as one that your own loop has trained.
 
+        A module may draw from random streams of any name. When it forecasts, every example gets the
+        same keys, so a forecast can be repeated and does not depend on its batch.
+
         Args:
             module: It is called as `module(inputs, training=False)`, and returns a `Forecast`.
             variables: All its collections, as `module.init` returns them.
@@ -218,6 +221,7 @@ class Forecaster(Predictor):
         return next(self.forecast_scenes([scene]))
 
     def forecast_scenes(self, scenes: Iterable[Scene]) -> Iterator[SceneForecast]:
+        """Yields a forecast for each scene, filling each batch from as many as it takes."""
         for forecast in super().forecast_scenes(scenes):
             yield dataclasses.replace(forecast, calibration=self.calibration)
 

@@ -1,4 +1,22 @@
-"""A model as a StableHLO function of named arrays, which holds its weights."""
+"""A model as a StableHLO function of named arrays, which holds its weights.
+
+Inputs are named after the fields of `mfjax.Inputs`, such as `target.xy_m`, `neighbours.valid` and
+`raster`, and `export.json` has their shapes and types. The outputs are `xy_m`, `probabilities`,
+`modes`, which is the model's own number for each, and `covariance_m2` if the model has it. Modes
+come in order of preference, and step i, counted from 1, is i / `rate_hz` seconds ahead.
+
+With `R = [[cos h, -sin h], [sin h, cos h]]` for the target's heading `h`, a world position is
+`present + R @ xy`, and a world covariance is `R @ covariance @ R.T`. `h` is 0 if
+`features.align_heading` is false. Add in float64, since UTM coordinates do not fit float32.
+
+For a runtime without JAX, `mlir_module_serialized` is the bytecode. The first argument of its
+`main` is an `int32` that picks the platform: 0 for CPU, 1 for CUDA and 2 for TPU. The inputs
+follow, and the results come, in the order of `export.json`.
+
+On a CPU, 64 nuScenes forecasts of a trained `stse size=small`, which reach up to 76 m, equal the
+run's at its batch size of 64. At a batch size of 20 they differ by up to 1.1e-5 m, which is float32
+rounding. GPUs and TPUs multiply at a lower precision by default.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator

@@ -21,6 +21,11 @@ class Stream:
     """Made by `Forecaster.stream`. It is for one thread at a time.
 
     It keeps the model's history, and half a minute more from which to derive headings.
+
+    Frames may come at any rate, evenly or not. A track that jumps 100 m further than any road user
+    could, as when a tracker reuses an id, starts afresh with a warning. Units are checked on a
+    track's first move. If that may come after a pause of 5 s, give `units={"time": "s"}`: otherwise
+    it looks like milliseconds, and every later frame is refused.
     """
 
     def __init__(

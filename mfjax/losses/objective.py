@@ -44,14 +44,29 @@ _WEIGHTS = (
 class LossConfig:
     """How a point's error is measured, which mode wins, and the weight of each term.
 
+    In every term but `mixture` and `spread`, one mode wins each example. The members of an ensemble
+    are scored one by one.
+
     Attributes:
-        error: `gaussian` is the negative log-likelihood under the forecast's covariances.
+        error: The error of a path, as a mean over its recorded steps. `gaussian` is the negative
+            log-likelihood under the forecast's covariances, and `displacement_error` has the
+            others.
         winner: The mode with the least error; MTP's rule; or the mode of the nearest anchor.
-        mixture: The likelihood of the truth under all the modes at once, with no winner.
+        regression, classification: The winner's error, and the cross-entropy of picking it.
+        history: Every mode's error on the history. It needs a basis decoder.
+        drivable_area: Every mode's mean distance to the drivable area. It is read from a field of
+            128 cells, as far ahead as 15 m/s carries within the horizon, and 56 cells to each side.
+            Points beyond the field cost nothing.
+        margin_m: How far inside the drivable area's edge its loss begins.
+        lane: Every other mode's mean distance to the outgoing lane nearest its last quarter.
+        reachable: Every mode's squared distance to the reachable cells of `features.reach`.
+        velocity, neighbours: The winner's error on velocities, and its mean error on the
+            neighbours, in models that forecast them.
+        covariance: The likelihood again, as a term that trains the covariances and not the path.
+        auxiliary: The model's own term, if it has one.
+        mixture: The likelihood of the truth under all the modes at once, as in `mixture_nll`.
         temperature_m: In that term, a mode whose error is this much more is e times less likely.
         intermediate: The whole loss again, on each of the forecast's `intermediates`.
-        margin_m: How far inside the drivable area's edge its loss begins.
-        covariance: The likelihood again, as a term that trains the covariances and not the path.
         first_mode, first_five: The least error among the first mode alone, and the first five.
         spread: The heavy-tailed likelihood of each step under all the modes at once. It trains the
             covariances alone.

@@ -1,4 +1,15 @@
-"""Metrics for each kind of target, beside simple rules. Parked cars flatter an overall mean."""
+"""Metrics for each kind of target, beside simple rules. Parked cars flatter an overall mean.
+
+The key `groups` has `pedestrians`, `cyclists`, `moving_vehicles`, `still_vehicles` and `others`.
+Motorcycles and targets of unknown class are vehicles. Each group holds these keys, whose figures
+are `null` if it has no targets:
+
+- `examples`, `min_ade_K`, `min_fde_K` and `miss_rate_K`, as for all targets.
+- `rules`: the `ade` and `fde` of `stay_put`, `velocity_0.5s` and `velocity_1s`. The last two keep
+  the mean velocity of that much past, or of all that a shorter track has.
+- `best_rule_ade` and `best_rule_fde`: the least of those three. One rule serves the whole group, so
+  compare them with `min_ade_1` and `min_fde_1`.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,10 @@
-"""How much a mean owes to the choice of scenes. Targets in one scene are far from independent."""
+"""How much a mean owes to the choice of scenes. Targets in one scene are far from independent.
+
+An interval is the middle 95% of 2,000 seeded resamples of whole scenes, and a change between two
+models is taken on the same resamples. Past 1,000 scenes, they are dealt into 1,000 pools, and the
+pools are resampled. A report gives no interval for fewer than 5 scenes, or for Waymo's metrics and
+Shifts' retention metrics, which are not plain means.
+"""
 
 import dataclasses
 import functools

@@ -2,6 +2,14 @@
 
 A case is the targets of a scene that share a present and have some of their future recorded, if
 there are at least two.
+
+`evaluate --joint` adds the key `joint`, with these figures for `worlds` and for `by_rank`:
+
+- `min_ade` and `min_fde`: the least, among the worlds, of the targets' mean error, averaged over
+  the `cases`.
+- `collision_rate`: the share of worlds in which a target touches another at some step, averaged
+  over the targets. A body is five circles as wide as it is. Pairs that touch at the present do not
+  count.
 """
 
 from typing import Any

@@ -21,9 +21,10 @@ _K_MEANS_ROUNDS = 30
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AnchorConfig:
-    """How many anchors, and how they are chosen.
+    """Fixed trajectories, chosen from about 10,000 training futures and stored with the run.
 
     Attributes:
+        count: How many there are.
         method: `k_means` as in MultiPath, or `cover` as in CoverNet.
         cover_m: An anchor covers the paths that never stray further from it than this.
     """

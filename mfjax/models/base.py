@@ -39,9 +39,19 @@ class ModelConfig(abc.ABC):
     """The `model` group of a config. Each model has a subclass, with settings of its own.
 
     Attributes:
-        order: Which modes a forecaster puts first.
-        kept_modes: How many it offers. By default all.
-        blend_modes: Whether each may move to a weighted mean of the model's modes near it.
+        name: Which model it is, or `MODULE:CLASS` for a Flax module of your own.
+        order: Which modes a forecaster puts first. `probability` goes by that. `trained` takes the
+            first mode, then the next four by probability, then the rest, and suits
+            `loss.first_mode` and `loss.first_five`. The others each time add the mode that most
+            lowers an expected cost, under the model's own probabilities. For `expected_error` that
+            is minADE. For `coverage` it is the chance of a miss, 1 - exp(-d / 2 m) for a greatest
+            distance d. For `balanced`, which suits hundreds of candidates, it is minADE plus 6 m
+            for a miss, 1 - exp(-d² / 3.92 m²), and minADE alone for the first mode.
+        kept_modes: How many modes it offers, by default all. Each of the others hands its
+            probability to the nearest kept mode.
+        blend_modes: Whether each mode then moves to a weighted mean of the model's modes near it,
+            which lowers that cost for the first 1, 5 and 10. A mean of two routes may leave the
+            road.
 
     Examples:
         >>> config = mfjax.load_config("nuscenes-small").model

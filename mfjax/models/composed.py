@@ -43,12 +43,13 @@ _ACTIVATIONS = {"relu": nn.relu, "elu": nn.elu}
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ComposedConfig(ModelConfig):
-    """The defaults are Dsouza's Exp-5-mha-ortho.
+    """A track encoder, a ResNet, an interaction and a decoder. The defaults are `stse`'s.
 
     Attributes:
-        modes: How many are forecast. Of more anchors than this, the likeliest are kept.
-        state_width: That of the encoder's LSTMs.
-        activation: That of the dense layers.
+        modes: How many futures are forecast. Of more anchors than this, the likeliest are kept.
+        state_width: The width of the encoder's LSTMs.
+        dropout: The dropout rate.
+        activation: The activation of the dense layers.
     """
 
     name: str = "composed"

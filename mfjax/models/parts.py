@@ -26,7 +26,7 @@ class EncoderConfig:
     Attributes:
         kind: `present` passes on just the present speed, acceleration and yaw rate.
         layers: How many LSTMs are stacked.
-        input_width: That of a convolution over time before the LSTMs, or 0 for none.
+        input_width: The width of a convolution over time before the LSTMs, or 0 for none.
         input_steps: How many steps that convolution spans. At 1 it is a dense layer.
         properties: Whether the decoder also gets the target's class, length and width.
     """
@@ -44,11 +44,20 @@ class EncoderConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ResNetConfig:
-    """The fields of `ResNet`, and its initial weights.
+    """The `ResNet` over the raster. `features.raster=null` leaves it out.
 
     Attributes:
-        weights: What to start from: `resnet18`, `resnet50`, `imagenet` for whichever of those
-            this is part of, a Hugging Face repository, or a safetensors file. None is random.
+        block: A `bottleneck` block gives four times its width in channels.
+        stem: `imagenet` is a 7 x 7 convolution and a max pool. `patch` is one convolution over 4 x
+            4 patches, which costs far less on a CPU.
+        depths, widths: The number of blocks in each stage, and their width.
+        norm: `batch` pools statistics over the batch. `layer` normalises each example by itself.
+        remat: Whether the backward pass recomputes each block, to save memory.
+        weights: What to start from. `resnet18` and `resnet50` are `timm/resnet18.a1_in1k` and
+            `timm/resnet50.a1_in1k` on Hugging Face. `imagenet` is whichever of those this is a part
+            of, or else random, with a warning. It may also be another repository or a safetensors
+            file with torchvision's layer names, or `null` for random weights. They are read once,
+            at step 0, without PyTorch.
     """
 
     block: Literal["basic", "bottleneck"] = "bottleneck"
@@ -71,12 +80,20 @@ class ResNetConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InteractionConfig:
-    """The first four kinds work on the map's grid. The others pool the map to one vector.
+    """How the target, its neighbours and the map come together.
 
     Attributes:
-        width: That of the grid's conv-BatchNorm layers, or of the dense layer on a pooled map,
-            which 0 leaves out.
-        convolutions: How many conv-BatchNorm layers there are. The first has `stride`.
+        kind: Four kinds read a grid of map features and neighbours: its `average`, one sum by
+            `additive` attention, a sum for each mode by `multi_head` attention, or the target's
+            cell after the transformer blocks of `vit`. The others pool the map: `none` adds no
+            neighbours, and `distance`, `learnt_distance` and `distance_and_area` attend to them as
+            `PooledInteraction` does.
+        width: The width of the grid's convolutions, or of the dense layer on a pooled map, which 0
+            leaves out.
+        convolutions: How many convolutions the grid passes first.
+        stride: The stride of the first of them.
+        dilation, norm: Their dilation and normalisation.
+        head_width: The width of an attention head.
         depth: The number of blocks of `vit`.
     """
 
@@ -104,15 +121,18 @@ class InteractionConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DecoderConfig:
-    """The network, and what its outputs stand for.
+    """The network that gives the modes, and what its outputs stand for.
 
     Attributes:
-        kind: `mlp`, `heads` and `lstm` are the layers of those names. `classifier` only
-            scores anchors.
-        basis: `direct` outputs each future position. The others output a curve's coefficients.
+        kind: `mlp`, `heads` and `lstm` are `MlpDecoder`, `HeadsDecoder` and `LstmDecoder`.
+            `classifier` only chooses among anchors.
+        basis: `direct` outputs each future position. The others output the coefficients of one
+            curve through history and future, which can be read at any rate.
+        degree: The degree of that curve.
+        width: The width of the hidden layer.
         gaussian: Whether each position also gets a covariance.
-        anchors: Fixed trajectories from the training data. Each is a mode, and outputs are
-            offsets from it.
+        anchors: Fixed trajectories from the training data. Each is a mode, and outputs are offsets
+            from it.
     """
 
     kind: Literal["mlp", "heads", "lstm", "classifier"] = "mlp"

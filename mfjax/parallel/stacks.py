@@ -3,6 +3,10 @@
 A stack is a module whose name ends in `blocks`, under `nn.scan`: its parameters lead with depth.
 In it, the `model` axis splits layers as Shoeybi et al. (2019) do: those that widen by their
 outputs, and those that follow by their inputs, so that devices exchange nothing in between.
+
+Write the block under `nn.remat`, with the batch on the first axis of its activations. Dense layers
+named `query`, `key`, `value`, `up`, `gate` or `widen` are split by their outputs, and those named
+`out`, `output`, `down` or `narrow` by their inputs.
 """
 
 import functools

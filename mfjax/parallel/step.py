@@ -76,6 +76,11 @@ def make_train_step(
     It consumes the state that it is given. It supplies the model's random keys and updates its
     `batch_stats`, and its result depends on the number of devices only by rounding.
 
+    BatchNorm pools over the global batch, but with `accumulate` over one part at a time. An
+    example's dropout mask follows from its place in the global batch, if the first axis of what
+    Flax's `Dropout` gets is the batch, alone or merged with later axes, and it is given no `rng`.
+    Every other random stream gets a key of its own.
+
     Args:
         module: It is called as `module(inputs, training=True)`, and returns a `Forecast`.
         loss: Returns an array of shape (batch,), or a dict of them in which `loss` is minimised.

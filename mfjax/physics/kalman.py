@@ -1,6 +1,17 @@
 """The Kalman filters of Dsouza (2021), section 2.1.1: filter the history, then coast.
 
 One extended filter serves every motion model. For a linear one it is the plain Kalman filter.
+
+Each passes over gaps, takes the steps as evenly spaced, and gives each position a covariance.
+
+- They measure positions, and the extended ones headings too. The thesis's filter measures
+  velocities, which most data sets lack.
+- Process noise is continuous in time, so a filter behaves alike at any rate. Its levels suit town
+  traffic with positions good to 0.1 m.
+- The thesis gives no equations for the adaptive filter. Ours scales the process noise to match the
+  corrections to the velocity over about the last 2 s, down to a tenth.
+- The thesis describes its oracle as a choice among these five filters, but its figures are those of
+  the devkit's oracle, which is `physics-oracle`.
 """
 
 import functools

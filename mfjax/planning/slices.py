@@ -1,4 +1,14 @@
-"""TPU slices by Google's names, and what their chips can do."""
+"""TPU slices by Google's names, and what their chips can do.
+
+In `v5e-N`, `v5litepod-N` and `v6e-N`, N counts chips: 1, or 4 to 256. In `v4-N` and `v5p-N` it
+counts cores, two to a chip: 8 to 1024. N is a power of two, and `2xv5e-256` is two slices. These
+are each chip's memory, its peak arithmetic, its memory's bandwidth, and that of a link each way:
+
+- v4: 32 GiB, 275 TFLOP/s, 1,230 GB/s and 45 GB/s.
+- v5e: 16 GiB, 197 TFLOP/s, 820 GB/s and 45 GB/s.
+- v5p: 96 GiB, 459 TFLOP/s, 2,460 GB/s and 90 GB/s.
+- v6e: 32 GiB, 918 TFLOP/s, 1,640 GB/s and 90 GB/s.
+"""
 
 import dataclasses
 import math

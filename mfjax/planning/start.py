@@ -35,6 +35,39 @@ def plan(
 
     It needs the `tpu` extra, but no TPU, network, weights or data.
 
+    The compiler runs in a child process, which also reads `LIBTPU_INIT_ARGS`. If it refuses a step
+    as too big, `bytes_per_device` is the size that it names, perhaps of a single array, and the
+    keys that need a compiled program are None. The result has these keys:
+
+    - `model`, `size`, `parameters`, `topology`, `sharding` and `dtype` say what was compiled.
+    - `devices`, `hosts`, `slices` and `mesh` describe the slice. A host has four chips.
+    - `batch_size` is the global batch, and `batch_size_scaled` says if it is the preset's times the
+      chips.
+    - `fits` says if `bytes_per_device` is within `capacity_bytes_per_device`. It is the sum of
+      `memory`: the state, one batch, outputs, temporaries and code, with their padding. Prefetched
+      batches and validation are not in it.
+    - `flops_per_device` counts a step's products and convolutions, and `model_flops_per_device`
+      leaves out what `remat` repeats. `compiler_flops_per_device` is XLA's count, which has the
+      elementwise work too, but takes a loop's body once.
+    - `collectives` has, for each `kind`, its `count` in a step and the `bytes` of its results on
+      one chip, which for a reduce-scatter is before the split. `network_bytes_per_device` is the
+      least that a chip receives for them, and `bytes_between_slices_per_device` what it sums with
+      other slices.
+    - `host_transfers` counts callbacks, infeeds and outfeeds. It should be 0.
+    - `min_traffic_bytes_per_device` is what it takes to read the arguments, write the outputs, and
+      write and read the temporaries, once each.
+    - `min_step_s` is the longest of the times in `min_step_s_by`, which take `compute`, `memory`
+      and `network` each at its peak, and `bound_by` names it. `max_examples_per_s` is the batch
+      over that time.
+    - `loader_cores` and `loader_cores_per_host` would build examples at that rate.
+      `loader_examples_per_core_s` is timed on this machine, on simulated scenes, so real maps may
+      draw more slowly.
+    - `input_bytes_per_host_s` and `input_requests_per_host_s` are what a host reads at that rate,
+      before compression and without a cache. Small sets need up to half the requests.
+    - `max_input_examples_per_s` is what each host's `workers` can build, or a new bucket's 5,000
+      requests a second can bring. `input_bound_by` is then `cores` or `requests`.
+    - `limited_by` is `input` if that is the lower rate, and otherwise `bound_by`.
+
     Args:
         preset: A preset's name, a YAML file, or a config.
         topology: Such as `v5e-256`, `v4-32`, or `2xv5e-256` for two slices.

@@ -45,6 +45,19 @@ def report(
 ) -> Path:
     """Writes `out/index.html`, which compares models on a split, and returns its path.
 
+    The page replaces an earlier report, and no other file. Where the data or the models cannot give
+    a part, it says so. A model is marked †, and never called the best, if it reads the future, was
+    trained on any of the scenes, sees more past than the benchmark allows, or has another horizon.
+
+    The animation shows the scene with the most moving agents close together, chosen without a look
+    at any model. It has up to 4 models, the 200 agents nearest the middle of a view of about 400 m,
+    and 40 moments or as many as take 1,200 forecasts.
+
+    Each model passes over the scenes once, and only totals and a sample of 500 targets are kept. So
+    neither the page, which is about 1 MB, nor memory grows with the data, except that Waymo's mAP
+    and Shifts' retention metrics keep a few numbers for each target. The page is tested in Chromium
+    only, from 320 pixels wide.
+
     Args:
         models: Up to 12 runs, exports, physics models' names, or what `load` returned. A dict
             gives them labels. The others are compared with the first.

@@ -1,10 +1,11 @@
 """The folder of an export. Reading it writes nothing, and needs no StableHLO.
 
-export.json           format version, resolved config, the StableHLO's signature, checksums
-weights.safetensors   every variable, by its path
-trained_on.txt        a digest of each scene that shaped the weights
-model.stablehlo       the model with its weights, as `jax.export` serialises it
-calibration.json      optional: see `calibration_file`
+- `export.json` has the format version, the resolved config, a summary of the training data, library
+  versions, the StableHLO's signature and the files' SHA-256 checksums.
+- `weights.safetensors` has every Flax variable by its path, such as `params/decoder/hidden/kernel`.
+- `trained_on.txt` has a digest of each scene that shaped the weights.
+- `model.stablehlo` is the model with its weights, as `jax.export` serialises it.
+- `calibration.json` has the quantiles of its regions, if it is calibrated.
 """
 
 import contextlib

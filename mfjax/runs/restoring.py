@@ -1,6 +1,12 @@
 """Reading checkpoints back, and telling damage from a fault that may pass.
 
 Each records checksums of its arrays, because the storage format alone lets some damage pass.
+
+- If a checkpoint or a shard cannot be read, it is retried for about half a minute. The command then
+  ends with status 75, and nothing is moved.
+- If the newest checkpoint's content is wrong three times running, it moves to `RUN/damaged`, and
+  the one before is used, with a warning.
+- If a checkpoint does not fit the model's code, the error names the array, and nothing is moved.
 """
 
 import contextlib

@@ -1,9 +1,19 @@
 """A run folder, which describes itself.
 
-run.json           format version, resolved config, library versions, the data's fingerprint
-trained_on.txt     a digest of each scene that shaped the weights
-metrics.jsonl      tensorboard/
-checkpoints/STEP   best/STEP
+- `run.json` has the format version, every setting, library versions and the data's fingerprint.
+- `checkpoints/STEP/` are the last two training states, in Orbax's format.
+- `best/STEP/` has the weights that validated best.
+- `trained_on.txt` has a digest of each scene that shaped the weights.
+- `metrics.jsonl` has a JSON object for each log step, whose `phase` is `train`, and for each
+  validation, whose `phase` is `tuning`. `tensorboard/` has the same.
+
+Training lines hold the means of the loss terms, and these rates:
+
+- `examples_per_s` is over all devices, without the time of validation.
+- `input_wait_share` is the share of the time in which the device was idle for want of a batch.
+- `model_flops_per_s` counts products and convolutions, without those that `remat` repeats.
+- `model_flop_utilisation` is that over the devices' bfloat16 peak, on TPU v4 to v6e, A100 and H100
+  SXM.
 """
 
 import contextlib

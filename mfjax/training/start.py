@@ -50,6 +50,9 @@ def train(
 
     On SIGTERM it saves, and raises `SystemExit(143)`.
 
+    On a CPU with glibc, the allocator keeps freed memory while training lasts, unless the
+    environment tunes it. Signal handlers and the allocator's defaults are restored afterwards.
+
     Args:
         preset: A preset's name, a YAML file, or a config.
         data: A folder written by `prepare`.

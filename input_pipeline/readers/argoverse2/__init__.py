@@ -1,4 +1,18 @@
-"""Argoverse 2 motion forecasting (Wilson et al., 2021): a table and a map for each scenario."""
+"""Argoverse 2 motion forecasting (Wilson et al., 2021): a table and a map for each scenario.
+
+The source holds `{train,val,test}/ID/`. If `av2_mf_*_test_annotations.parquet` lies beside the
+splits, `test` gets its futures. The tag is `location`.
+
+- The target is the focal track at frame 49. `--targets scored` adds the scored tracks of the
+  multi-agent task.
+- Headings and speeds are the files' own, and sizes go by class. `vehicle` is `CAR`. Riderless
+  bicycles, and static, background and construction objects, are `OBJECT`.
+- The map has the drivable area, crossings, white and yellow lines, and linked lanes. Links to lanes
+  outside the scenario's map are dropped. Centrelines are the file's own; the av2 kit averages the
+  boundaries instead, which on the samples differs by under 0.25 m.
+
+States, targets, lanes, links and areas are checked against av2 0.3.6 on four scenarios.
+"""
 
 import functools
 from pathlib import Path

@@ -1,4 +1,25 @@
-"""CommonRoad scenarios (Althoff et al., 2017), in the 2018b and 2020a XML or as protobuf."""
+"""CommonRoad scenarios (Althoff et al., 2017), in the 2018b and 2020a XML or as protobuf.
+
+The source holds `.xml` or `.pb` files, and its subfolders are the splits. Both generations of
+single-file protobuf are read. The 2024 format, with separate map and dynamic files, is refused.
+
+- The scene id is the file's stem. The tag `location` is the country and place, such as
+  `DEU_Flensburg`. The tag `map` is a digest of the lanelets' shapes to the centimetre, so it is
+  equal for scenarios on the very same network, but not for two cuts around one junction.
+- CommonRoad defines no targets. As in Gollreiter's thesis, each state of a moving obstacle but its
+  last is one, so many futures are under 3 s.
+- A file with another time step is interpolated to 10 Hz, and `frame` then counts tenths of a
+  second. Its targets are only at frames that fall on one of its own states, since any other frame
+  is made partly from a later state.
+- An uncertain state is read as its middle. A missing orientation or speed comes from past
+  positions.
+- Static rectangles and circles are standing neighbours. Other static shapes, occupancy sets and
+  planning problems are left out.
+- Lanelets give the drivable area, linked lanes, dividers, crossings and walkways.
+
+States, centrelines and links are checked against commonroad-io 2024.3 on seven scenarios. Static
+obstacles, pavements and crossings are tested on written files.
+"""
 
 import re
 from pathlib import Path

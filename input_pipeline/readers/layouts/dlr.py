@@ -1,4 +1,8 @@
-"""DLR's urban and highway traffic recordings, DLR-UT and DLR-HT."""
+"""DLR's urban and highway traffic recordings, DLR-UT and DLR-HT.
+
+Positions are in UTM zone 32N, each agent has its likeliest class, and the map is OpenDRIVE. In 15
+minutes of DLR-UT, 98% of cars' positions are on lanes. DLR-HT's own layout has met no real file.
+"""
 
 from pathlib import Path
 

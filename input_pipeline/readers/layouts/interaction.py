@@ -1,4 +1,12 @@
-"""INTERACTION (Zhan et al., 2019), and TAF-BW and SinD, whose tables follow it."""
+"""INTERACTION (Zhan et al., 2019), and TAF-BW and SinD, whose tables follow it.
+
+Vehicle and pedestrian files of one number are one recording. In the challenge's files, each case is
+a scene with its own targets. The map is Lanelet2: for TAF-BW it is placed about the origin in
+`meta_data.csv`, and for SinD it is the city's. SinD's heading is that of the body.
+
+In two TAF-BW recordings, 84% and 73% of cars' positions are on lanes. In two of SinD's, pedestrians
+use the crossings. INTERACTION's own files and SinD's vehicles have met no real file.
+"""
 
 import dataclasses
 import re

@@ -1,4 +1,8 @@
-"""The drone recordings of levelXdata: highD, and inD with rounD, exiD and uniD."""
+"""The drone recordings of levelXdata: highD, and inD with rounD, exiD and uniD.
+
+Classes and the rate come from the meta files. highD gives a box's corner, with y down, and its map
+is made from its lane markings. The others have Lanelet2 maps. This reader has met no real file.
+"""
 
 import itertools
 import logging

@@ -1,4 +1,8 @@
-"""NGSIM, of the US Department of Transportation: the original text files, and the public CSV."""
+"""NGSIM, of the US Department of Transportation: the original text files, and the public CSV.
+
+Positions are in feet, at the front bumper. Each place and period is a scene, and the earlier tracks
+of a reused id become `ID#1` and so on. There is no map. This reader has met no real file.
+"""
 
 import dataclasses
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""The floating-car data of the traffic simulator SUMO, as XML, CSV or Parquet."""
+"""The floating-car data of the traffic simulator SUMO, as XML, CSV or Parquet.
+
+Positions are at the front bumper. Classes and sizes come from the route files, and the map is the
+run's network. Passengers are left out. It is checked against SUMO 1.29's own positions along its
+lanes, on real runs in each form of output.
+"""
 
 import dataclasses
 import logging

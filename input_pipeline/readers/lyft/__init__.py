@@ -1,4 +1,21 @@
-"""Lyft Level 5 prediction (Houston et al., 2020): a zarr store for each split, and one map."""
+"""Lyft Level 5 prediction (Houston et al., 2020): a zarr store for each split, and one map.
+
+The source holds `scenes/*.zarr`, whose stems name the splits, `semantic_map/` and `meta.json`.
+Stores are read a chunk at a time, without the zarr library. The tag is `location`.
+
+- The scene id is the host and the first timestamp. The recording car has the id `ego`.
+- A row counts only if its road-user labels add up to over 0.5, which drops the `unknown` clutter.
+  An agent's class is that of its first such row. Speeds come from the positions.
+- A training target is within 50 m of the recording car and steadily tracked for 10 frames before
+  and 1 after, as in l5kit. Many futures are therefore short.
+- `mask.npz` gives the targets of the `test.zarr` beside it, or of the only store beside it, as in
+  l5kit's chopped folders. Their futures come from `gt.csv`.
+- The map has linked lanes, which are the drivable area, crossings, and dividers where a lane change
+  is allowed.
+
+States, targets, lanes, links and crossings are checked against l5kit 1.5.0 on one scene. The map
+and the mask have met no real file, and are tested on files written to the specification.
+"""
 
 import functools
 import logging

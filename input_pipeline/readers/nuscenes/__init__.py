@@ -1,4 +1,19 @@
-"""The official nuScenes download: metadata and map expansion. Sensor files are not needed."""
+"""The official nuScenes download: metadata and map expansion. Sensor files are not needed.
+
+The source holds `v1.0-trainval/` or `v1.0-mini/` or both, `maps/expansion/` (version 1.3) and
+`maps/prediction/`. The targets are exactly those of the prediction challenge, and the tag is
+`location`.
+
+- The splits are `train`, `train_val` and `val`, or `mini_train` and `mini_val`. An incomplete split
+  gets a warning. `train_val` is 200 scenes held out of the official training scenes, and not
+  `train` plus `val`. Two scenes of `mini_train` are in `val`.
+- `track_id` is the instance token, and `frame` counts the scene's key frames from 0.
+- The recording car is an agent with the id `ego`. It is left out, with a warning, if
+  `sample_data.json` or `ego_pose.json` is absent.
+
+The tests hold the targets, states, rasters and scores to the devkit's on a rebuilt `v1.0-mini`. The
+metrics agree within 0.001.
+"""
 
 import dataclasses
 import functools

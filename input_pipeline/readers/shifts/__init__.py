@@ -1,4 +1,22 @@
-"""Shifts vehicle motion prediction (Malinin et al., 2021): a protobuf message for each scene."""
+"""Shifts vehicle motion prediction (Malinin et al., 2021): a protobuf message for each scene.
+
+The source holds `{train,development,evaluation}_pb/`. The tags are `location`, `domain`,
+`day_time`, `season`, `sun_phase` and `precipitation`.
+
+- The targets are the prediction requests at frame 24. As in the official loader, a request is
+  dropped if its track is missing from a future step. One that is unseen at the present is placed
+  from its past, though its submission uses the official, interpolated frame.
+- The recording car has the id `ego`. Pedestrians head where they walk.
+- `domain` is `in` for Moscow without precipitation, and `shifted` for the other cities. Sleet, and
+  Moscow in rain or snow, are in neither official set and have no `domain`. Unset precipitation
+  counts as none.
+- The map has road polygons, crossings and lanes. The files do not link lanes, so two are linked if
+  one starts within 5 cm of the other's end and does not turn back. In the sample, 175 of 191 lanes
+  end exactly at another's start, and no other ends within 1 m of one.
+
+Counts and positions are checked on one scene, which lacks precipitation and the future of
+pedestrians and of the recording car. The official kit is not on PyPI.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,23 @@
-"""What gives away a table that is wrong: repeated times, and motion that no road user makes."""
+"""What gives away a table that is wrong: repeated times, and motion that no road user makes.
+
+A row that is there twice is read once. These findings stop the command:
+
+- One track has two positions at one time. Remove one, write the times in full, or add `scene`.
+- `x` and `y` look like longitude and latitude. State `--unit x=deg` or `--unit x=m`.
+- Positions are in pixels. State their scale.
+- There are only frame numbers. State their rate.
+- No id occurs twice. Name the column of tracks, or give `--column track_id=` for one track.
+- A track's rows are usually 5 s or more apart, or over a fifth of all moves are faster than
+  100 m/s. State the unit of `time` or `x`.
+- A track jumps further than 100 m/s would take it, by over 100 m in the history that `predict`
+  reads or by 10 km anywhere. Correct the row, or give it a new id.
+- A heading is over 2 pi. State its unit.
+- The mark in a number such as `1,234` may be of either kind. Write it without thousands marks.
+
+Shorter jumps are a warning, and `prepare` takes no target across one. So are headings that mostly
+point away from the motion, and hints of another unit, such as agents over 4 m wide. Messages count
+rows from 1 in Parquet files, and from 0 in data frames.
+"""
 
 import dataclasses
 import logging

@@ -1,6 +1,14 @@
 """Headings and speeds that follow the motion, from rows as trackers give them.
 
 Where positions are exact and a heading agrees with them, nothing changes.
+
+- A flipped heading is turned back. One that is further from the motion than 10° plus what noise and
+  turning explain is turned towards it.
+- A vehicle that moves against its heading at up to 5 m/s is reversing, and keeps its heading.
+- Noisy positions give a velocity fitted over up to 2 s. An agent that only jitters stands still.
+- Derived headings look up to 30 s before the history, so a car that waits keeps its heading.
+
+The benchmarks' own readers, from nuScenes to Waymo, mend nothing.
 """
 
 from typing import NamedTuple

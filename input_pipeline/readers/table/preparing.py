@@ -1,4 +1,18 @@
-"""Tables of tracks as data to train and evaluate on: the format `csv`, and those like it."""
+"""Tables of tracks as data to train and evaluate on: the format `csv`, and those like it.
+
+If the source is a folder with subfolders, those are the splits. Otherwise `train` and `val` are
+made, which share no moment of any scene. `--split-by scene` holds out whole scenes, by a hash of
+their names, and `--split-by time` holds out the end of each. Of files whose names differ only in
+their suffix, one is read, with a warning.
+
+A recording of over 60 s, or over four times history plus future if that is longer, is cut into
+parts that do not overlap, named `SCENE_part1` and so on. It is also cut at each pause of over 60 s.
+The tag `recording` holds the scene's own name.
+
+Every 0.5 s, or at each step of a slower table, each road user that has been seen before and is
+still tracked at the horizon is a target. The frames up to a target's present read no later row, so
+where a present falls between two rows its position is extrapolated, as it would be live.
+"""
 
 import collections
 import dataclasses

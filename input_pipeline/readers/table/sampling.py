@@ -1,4 +1,16 @@
-"""Reads each agent's rows at the ticks of a clock, never looking past what was known by then."""
+"""Reads each agent's rows at the ticks of a clock, never looking past what was known by then.
+
+The clock runs at the model's rate and ends at the present. A physics model takes the table's rate,
+rounded to a whole number of Hz. Above 30 Hz, that is divided by the least whole number that brings
+it to 30 or less.
+
+- Between two rows an agent moves in a straight line. After its last row it keeps its velocity.
+- An agent that shares its times with others is absent once they are seen again without it. So in a
+  table of frames, it is present in exactly the frames that list it.
+- An agent with a clock or a slower sensor of its own is present for 2.5 of its usual steps after
+  its last row. Its gaps are bridged up to that long, or up to 1.5 s.
+- A model knows an agent's speed only once it has been seen for one of the model's steps.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Int

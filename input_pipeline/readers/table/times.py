@@ -1,4 +1,15 @@
-"""A table's times, which are numbers in some unit, or dates."""
+"""A table's times, which are numbers in some unit, or dates.
+
+`2024-01-31T13:05:09.25+01:00`, `31.01.2024 13:05:09,25`, `1/31/2024 1:05:09 PM`, `31 Jan 2024
+13:05:09` and `13:05:09.25` are all times. One without a zone counts as UTC. Times of day run on
+past midnight, by the column `date` if there is one.
+
+If the dates do not show whether the day or the month comes first, give `--unit time=dmy` or
+`time=mdy`. Without that, a table that lies within one such day is read as day first, with a
+warning, since its forecast positions are the same either way.
+
+`--at` is written as the table's times are: in its unit, as a date, or as a time on its first day.
+"""
 
 import dataclasses
 import datetime

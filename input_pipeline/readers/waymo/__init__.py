@@ -1,4 +1,14 @@
-"""Waymo Open Motion (Ettinger et al., 2021): TFRecord files of `Scenario` messages."""
+"""Waymo Open Motion (Ettinger et al., 2021): TFRecord files of `Scenario` messages.
+
+The source holds `scenario/SPLIT/*.tfrecord-*`, or is one such file. The splits have their official
+names, and the tag is `task`. Records are read without TensorFlow, and their checksums are checked.
+The `tf_example` form is refused.
+
+The targets are `tracks_to_predict`, or else all who are there. The map has linked lanes, white and
+yellow lines, crossings, and the area between the road's edges, to 0.25 m. Traffic lights are kept.
+
+It is checked on Waymo's two test scenarios, against the files' own values and Waymo's scorer.
+"""
 
 import collections
 import functools

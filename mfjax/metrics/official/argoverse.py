@@ -2,6 +2,25 @@
 
 In the marginal metrics each target picks its own mode. In Argoverse 2's joint ones a scenario picks
 one world, and its k-th world is every target's k-th mode.
+
+Six modes count, and K is 1 or 6. The marginal metrics are:
+
+- `argoverse_min_fde_K`: the best mode's final error.
+- `argoverse_min_ade_K`: the same mode's mean error, which need not be the least.
+- `argoverse_miss_rate_K`: the share of targets whose best mode ends more than 2 m off.
+- `argoverse_brier_min_fde_6`: the best mode's final error, plus (1 - its probability)².
+- `argoverse_dac_6`: the share of modes whose points all lie on the drivable area. Of a file with
+  more than six modes it takes the most probable, where Argoverse 1's code takes the first.
+
+Argoverse 2's probabilities belong to the scenario, so each rank takes the mean of its targets'. Its
+joint metrics need data prepared with `--targets scored`. The best of the first K worlds is the one
+with the least mean final error.
+
+- `argoverse_world_min_fde_K` and `argoverse_world_min_ade_K`: the best world's errors, averaged
+  over its actors and then over the scenarios.
+- `argoverse_world_brier_min_fde_6`: its final error, plus (1 - its probability)².
+- `argoverse_world_miss_rate_K`: the share of all actors that end more than 2 m off in it.
+- `argoverse_world_collision_rate_K`: the share that come within 1 m of another forecast actor.
 """
 
 import dataclasses

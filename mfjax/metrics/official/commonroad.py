@@ -1,4 +1,9 @@
-"""Gollreiter's protocol for CommonRoad, which has no forecasting benchmark of its own."""
+"""Gollreiter's protocol for CommonRoad, which has no forecasting benchmark of its own.
+
+It scores the first mode. `commonroad_ade` and `commonroad_fde` are the mean of the scenarios'
+means. Futures that are cut short count, which lowers both. `commonroad_full_ade` and
+`commonroad_full_fde` are the same over full 3 s futures alone.
+"""
 
 import numpy as np
 

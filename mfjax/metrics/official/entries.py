@@ -2,6 +2,17 @@
 
 Each benchmark's `entry` is both what its metrics score and what its submission file holds, so the
 two cannot disagree.
+
+The first modes in the model's order of preference are kept, and their probabilities are scaled to
+sum to 1, except for Waymo. Argoverse and Shifts rank by probability. So if the preferred mode is
+not the most probable, those two trade probabilities, and ties are broken by a millionth. A
+submission does not hold the order of the other modes, so `score` of one can differ from `evaluate`
+in the keys that nuScenes defines.
+
+Errors are in metres, and figures are means over the targets. Unless a benchmark says otherwise,
+steps that were not recorded are left out, and the final error is at the last one that was. A figure
+is `null` if the rate or horizon is not the benchmark's, or if the probabilities or the map that it
+needs are missing.
 """
 
 import dataclasses

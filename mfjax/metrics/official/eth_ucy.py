@@ -1,4 +1,9 @@
-"""The ETH/UCY protocol of Social GAN (Gupta et al., 2018): the best of 20 modes."""
+"""The ETH/UCY protocol of Social GAN (Gupta et al., 2018): the best of 20 modes.
+
+`eth_ucy_min_ade_20` and `eth_ucy_min_fde_20` each pick their own mode, and only whole futures
+count. Papers report each of the five test folds and their plain mean. Social GAN's loader also
+drops windows with only one pedestrian, which are kept here.
+"""
 
 import numpy as np
 

@@ -2,6 +2,22 @@
 
 A case is the vehicles of a scene that share a present and have their whole future recorded. Its
 k-th joint mode is each vehicle's k-th mode.
+
+A mode misses if it ends over 1 m off across the true heading, or too far off along it: 1 m up to a
+true final speed of 1.4 m/s, rising to 2 m at 11 m/s.
+
+- `interaction_min_ade_6`, `interaction_min_fde_6` and `interaction_miss_rate_6`: the single-agent
+  metrics, each of which picks its own mode.
+- `interaction_joint_min_ade_6`, `interaction_joint_min_fde_6` and `interaction_joint_miss_rate_6`:
+  the least mean over a case's vehicles among its joint modes, averaged over the cases.
+- `interaction_cross_collision_rate_6`: the share of joint modes in which two forecast vehicles
+  collide, as the challenge's rows of circles.
+- `interaction_consistent_joint_miss_rate_6`: the joint miss rate among the modes without a
+  collision, or 1 if there is none. The challenge ranks by it.
+
+Forecasts have no yaw, so a vehicle is taken to point along its path. The challenge leaves the ego
+vehicle out of the joint metrics, but only its test files say which that is. Here every vehicle
+counts, and there is no ego collision rate.
 """
 
 import numpy as np

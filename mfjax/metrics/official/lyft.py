@@ -1,4 +1,13 @@
-"""The metrics of the Lyft Level 5 competition, as l5kit takes them from a submission."""
+"""The metrics of the Lyft Level 5 competition, as l5kit takes them from a submission.
+
+- `lyft_nll`: -ln sum_k p_k exp(-sum_t d_kt² / 2), which is the competition's score.
+- `lyft_ade_oracle` and `lyft_fde_oracle`: the least error among the file's three modes.
+- `lyft_ade_mean` and `lyft_fde_mean`: their plain mean.
+
+As in l5kit, these ADEs and FDEs count unrecorded steps as no error, and ignore confidences. A model
+with fewer than three modes is thus also scored on the file's unused ones, which stand still. To
+compare models, prefer `lyft_nll`, `min_ade_K` and `min_fde_K`.
+"""
 
 import numpy as np
 

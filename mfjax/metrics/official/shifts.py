@@ -1,4 +1,24 @@
-"""The metrics of Shifts, which also asks a model how unsure it is of each forecast."""
+"""The metrics of Shifts, which also asks a model how unsure it is of each forecast.
+
+Up to 25 modes count. To score one domain, add `--where domain=in` or `--where domain=shifted`.
+
+- `shifts_min_ade`, `shifts_avg_ade`, `shifts_top1_ade` and `shifts_weighted_ade`, and the same for
+  `fde`: the least error, the plain mean, the first mode's, and the mean weighted by probability.
+- `shifts_corrected_nll`: as `lyft_nll`, which is 0 for a certain, perfect forecast.
+- `shifts_r_auc_weighted_ade` and `shifts_r_auc_corrected_nll`: the area under the retention curve,
+  which is the mean error as the least certain forecasts are replaced by the truth.
+- `shifts_f1_auc` and `shifts_f1_95`: how well being kept predicts a weighted ADE of 1 m or less, as
+  the area under the F1 curve, and F1 with 95% kept. Higher is better.
+- `shifts_retention`: the curves `weighted_ade`, `corrected_nll` and `f1`, at every 5% kept.
+
+A forecast's uncertainty is its variance in m², averaged over the steps: the weighted spread of the
+modes about their mean, plus the trace of any covariances. `score` of a submission uses the file's
+own `uncertainty_measure`. One mode without covariances is always equally certain, and its R-AUC is
+half its mean error.
+
+Equally uncertain forecasts each take their group's mean. The official code does so for R-AUC, but
+for F1 it leaves ties to the order of the file, so its F1 can differ.
+"""
 
 from typing import Any
 

@@ -2,6 +2,20 @@
 
 A group is one target, or the pair of an interactive scenario. Each metric is taken for each type
 of road user and each horizon, and the leaderboard's figure is the mean of those.
+
+Six modes and every fifth step count. `waymo_by_type` holds the figures for vehicles, pedestrians
+and cyclists at 3, 5 and 8 s, as in `["cyclists"]["5s"]["min_ade"]`. A target that is unseen at a
+horizon counts there only for minADE and overlap. A pair counts as its more vulnerable type.
+
+- `waymo_min_ade` and `waymo_min_fde`: the least errors, each of which picks its own mode.
+- `waymo_miss_rate`: the share of targets with no mode that matches. One matches if it is within 1,
+  1.8 or 3 m across the true heading at that horizon, and twice that along it. The limits shrink
+  with the present speed, from whole at 11 m/s to half at 1.4 m/s.
+- `waymo_map`: average precision by confidence, with a target's most confident match as its one
+  right answer, averaged over the shapes of true path. Higher is better.
+- `waymo_soft_map`: the same, but further matches are ignored instead of wrong.
+- `waymo_overlap_rate`: the share of targets whose most confident mode overlaps another agent's true
+  box.
 """
 
 import dataclasses
