@@ -1,4 +1,6 @@
-"""Meta-trains a model and task of your own: fitting a sine wave of unknown size and phase."""
+"""Compares five ways to meta-learn a model of your own, on sine waves of unknown size and phase."""
+
+import functools
 
 import flax.linen as nn
 import jax
@@ -7,16 +9,12 @@ import optax
 
 import mfjax
 
-
-class Net(nn.Module):
-    @nn.compact
-    def __call__(self, x):
-        for _ in range(2):
-            x = nn.tanh(nn.Dense(32)(x))
-        return nn.Dense(1, name="head")(x)
+body = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(32), nn.tanh])
+head, optimizer = nn.Dense(1), optax.adam(3e-3)
+unseen, key = jax.random.split(jax.random.key(0))
 
 
-def draw_tasks(key, tasks=32, points=10):
+def draw_tasks(key, tasks=16, points=10):
     """Returns supports and queries: pairs (x, y), whose first axis is the task."""
     size, phase = jax.random.uniform(key, (2, tasks, 1, 1))
     x = jax.random.uniform(jax.random.fold_in(key, 1), (2, tasks, points, 1), minval=-3, maxval=3)
@@ -25,35 +23,36 @@ def draw_tasks(key, tasks=32, points=10):
 
 def loss(params, data):
     x, y = data  # One task's.
-    return jnp.square(Net().apply({"params": params}, x) - y).mean()
+    return jnp.square(head.apply(params["head"], body.apply(params["body"], x)) - y).mean()
 
 
-loop = mfjax.meta.InnerLoop(steps=3, step_size=0.03, inner_params="head")
-params = Net().init(jax.random.key(0), jnp.zeros((1, 1)))["params"]
-learnt = params, mfjax.meta.initial_step_sizes(params, loop)  # Learning both is Meta-SGD.
-optimizer = optax.adam(3e-3)
-state = optimizer.init(learnt)
+def meta_train(meta_loss, params):
+    def step(carry, key):
+        gradients = jax.grad(lambda x: meta_loss(x, *draw_tasks(key)).mean())(carry[0])
+        updates, state = optimizer.update(gradients, carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.lax.scan(step, (params, optimizer.init(params)), jax.random.split(key, 300))[0][0]
 
 
-@jax.jit
-def meta_loss(learnt, key):
-    params, step_sizes = learnt
-    return mfjax.meta.meta_loss(loss, params, *draw_tasks(key), loop, step_sizes).mean()
+start = {"body": body.init(key, jnp.zeros(1)), "head": head.init(key, jnp.zeros(32))}
+supports, queries = draw_tasks(unseen, tasks=256)
+for method in ("maml", "reptile", "implicit", "closed_form"):
+    loop = mfjax.meta.InnerLoop(method=method, steps=5, step_size=0.06, inner_params="head")
+    meta_loss = jax.jit(functools.partial(mfjax.meta.meta_loss, loss, loop=loop))
+    for when, params in (("before", start), ("after", meta_train(meta_loss, start))):
+        print(f"{method}, {when} meta-training: {meta_loss(params, supports, queries).mean():.3f}")
 
 
-@jax.jit
-def meta_step(learnt, state, key):
-    updates, state = optimizer.update(jax.grad(meta_loss)(learnt, key), state)
-    return optax.apply_updates(learnt, updates), state
+def rows(params, data):  # ALPaCA's last layer reads features, and learns its prior and noise too.
+    return body.apply(params["body"], data[0]), data[1]
 
 
-unseen, *keys = jax.random.split(jax.random.key(1), 501)
-print(f"Error after adapting, before meta-training: {meta_loss(learnt, unseen):.3f}")
-for key in keys:
-    learnt, state = meta_step(learnt, state, key)
-print(f"Error after adapting, after meta-training: {meta_loss(learnt, unseen):.3f}")
+def alpaca_loss(params, supports, queries):
+    return params["head"].meta_loss(rows(params, supports), rows(params, queries))
 
-support, query = jax.tree.map(lambda x: x[0], draw_tasks(unseen))
-params, step_sizes = learnt
-adapted = mfjax.meta.adapt(loss, params, support, loop, step_sizes)
-print(f"One new task: {loss(params, query):.3f} as it is, {loss(adapted, query):.3f} adapted")
+
+start["head"] = mfjax.meta.BayesianLastLayer.prior(features=32, outputs=1)
+for when, params in (("before", start), ("after", meta_train(alpaca_loss, start))):
+    layers, (x, y) = jax.vmap(params["head"].adapt)(*rows(params, supports)), rows(params, queries)
+    print(f"alpaca, {when} meta-training: {jnp.square(x @ layers.mean - y).mean():.3f}")

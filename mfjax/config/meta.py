@@ -1,6 +1,7 @@
 """The `meta` settings, which make a run meta-train."""
 
 import dataclasses
+from typing import Literal
 
 from input_pipeline.aliases import with_aliases
 from input_pipeline.errors import require_non_negative
@@ -17,11 +18,13 @@ class MetaConfig(TaskSpec):
     Attributes:
         inner_params: Patterns of the paths that the inner loop changes. By default the head's.
         outer_params: Those that the outer loop changes besides. By default the model's own choice.
-        learn_step_sizes: Whether each number that adapts learns a step size of its own.
+        learn_step_sizes: Whether each number that adapts learns a step size of its own. Only
+            the method `maml` can learn them.
         shift: The spread of a random distortion of each training task's futures. It gives the
             inner loop something to learn where the tasks are all alike.
     """
 
+    method: Literal["maml", "reptile", "implicit"] = "maml"
     steps: int = 5
     step_size: float = 0.001
     inner_params: tuple[str, ...] = ()
@@ -30,12 +33,13 @@ class MetaConfig(TaskSpec):
     learn_step_sizes: bool = False
     remat: bool = False
     every_step: bool = True
+    proximal_weight: float | None = None
     shift: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_non_negative(self, "shift")
-        InnerLoop(steps=self.steps, step_size=self.step_size)
+        InnerLoop(steps=self.steps, step_size=self.step_size, proximal_weight=self.proximal_weight)
 
     @property
     def tasks(self) -> TaskSpec:
@@ -45,6 +49,7 @@ class MetaConfig(TaskSpec):
     def inner_loop(self, model: ModelConfig) -> InnerLoop:
         """It is guarded in training too, which must rehearse what adaptation will do."""
         return InnerLoop(
+            method=self.method,
             steps=self.steps,
             step_size=self.step_size,
             inner_params=self.inner_params or model.adapted_paths,
@@ -52,6 +57,7 @@ class MetaConfig(TaskSpec):
             remat=self.remat,
             guarded=True,
             every_step=self.every_step,
+            proximal_weight=self.proximal_weight,
         )
 
     def outer_paths(self, model: ModelConfig) -> tuple[str, ...]:

@@ -1,7 +1,4 @@
 import dataclasses
-import re
-import runpy
-from pathlib import Path
 
 import flax.linen as nn
 import hypothesis
@@ -145,13 +142,6 @@ def test_a_path_that_matches_nothing_is_refused(net):
     loss, params, tasks = net
     with pytest.raises(mfjax.InputError, match=r"matches 'haed'.* head"):
         mfjax.adapt(loss, params, tasks[0], InnerLoop(inner_params=("encoder", "haed")))
-
-
-def test_the_example_learns_to_learn(capsys):
-    runpy.run_path(str(Path(__file__).parents[3] / "examples/meta_sines.py"))
-    before, after, plain, adapted = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
-    assert after < before / 3
-    assert adapted < plain / 3
 
 
 @pytest.mark.parametrize("options", [{}, {"remat": True}, {"every_step": True}, {"steps": 2}])

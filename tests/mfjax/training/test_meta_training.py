@@ -158,6 +158,8 @@ def test_the_meta_gradient_is_the_same_on_1_and_8_devices(simulated, mode):
     "arguments",
     [
         "maml variant=thesis meta.remat=true",
+        "maml meta.method=reptile",
+        "maml variant=scene meta.method=implicit",
         "maml variant=scene train.accumulate=2",
         "maml variant=domain meta.shift=0.1",
         "vectornet meta.support=agent",
