@@ -54,5 +54,5 @@ def alpaca_loss(params, supports, queries):
 
 start["head"] = mfjax.meta.BayesianLastLayer.prior(features=32, outputs=1)
 for when, params in (("before", start), ("after", meta_train(alpaca_loss, start))):
-    layers, (x, y) = jax.vmap(params["head"].adapt)(*rows(params, supports)), rows(params, queries)
-    print(f"alpaca, {when} meta-training: {jnp.square(x @ layers.mean - y).mean():.3f}")
+    beliefs, (x, y) = jax.vmap(params["head"].adapt)(*rows(params, supports)), rows(params, queries)
+    print(f"alpaca, {when} meta-training: {jnp.square(x @ beliefs.mean - y).mean():.3f}")
