@@ -1,8 +1,11 @@
 """Public names that load on first use, so that importing their package starts nothing."""
 
 import importlib
+import time
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
+
+IMPORTED_AT_S = time.time()  # This is the first of our modules to load.
 
 
 def lazy_getattr(package: str, modules: Mapping[str, Collection[str]]) -> Callable[[str], Any]:

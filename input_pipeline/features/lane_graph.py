@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Float
 
 from input_pipeline.geometry import along, arc_lengths, as_complex

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Bool, Float, UInt8
 
 from input_pipeline.benchmark import Window
@@ -51,7 +51,7 @@ def nearby_lanes(views: Sequence[Observation], spec: LaneSpec) -> Lines:
 _pieces_of: "weakref.WeakKeyDictionary[Lanes, dict[LaneSpec, Any]]" = weakref.WeakKeyDictionary()
 
 
-def _pieces(lanes: Lanes, spec: LaneSpec) -> tuple[np.ndarray, scipy.spatial.KDTree]:
+def _pieces(lanes: Lanes, spec: LaneSpec) -> tuple[np.ndarray, "scipy.spatial.KDTree"]:
     """Cuts each lane evenly, so that data sets' long and short lanes look alike."""
     by_spec = _pieces_of.setdefault(lanes, {})
     if spec not in by_spec:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Bool, Complex, Float, Int
 
 from input_pipeline.features.road_edges import road_edges
@@ -44,7 +44,7 @@ class CutMap:
     direction: Complex[np.ndarray, "pieces"]
     radius_m: float
     is_lanes: bool
-    tree: scipy.spatial.KDTree
+    tree: "scipy.spatial.KDTree"
 
     def nearest(
         self, points_m: Complex[np.ndarray, "*points"], direction: np.ndarray, count: int

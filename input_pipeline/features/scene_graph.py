@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Bool, Complex, Float, Int
 
 from input_pipeline.benchmark import Window

@@ -15,6 +15,8 @@ from mfjax.cli.arguments import parse, with_placed_map
 def main(argv: Sequence[str] | None = None) -> int:
     command, options = parse(sys.argv[1:] if argv is None else argv)
     as_json = options.pop("json", False)
+    if argv is None:  # The process is ours alone.
+        process.collect_garbage_less_often()
     process.use_compilation_cache()
     if command == "train":
         messages.hide_echoes_of_a_failed_save()

@@ -6,7 +6,7 @@ agents' final distances. A world's probability is the share of the draws that ar
 """
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Bool, Float, Int
 
 from mfjax.data.collisions import Bodies, collisions

@@ -12,6 +12,7 @@ import jax
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Example
 from input_pipeline.tasks import Support, elapsed_futures, thinned
+from mfjax._programs.jit import stored_jit
 from mfjax.config import parsing
 from mfjax.config.meta import MetaConfig
 from mfjax.config.schema import Config
@@ -130,7 +131,7 @@ def _in_batches(adapter: Adapter, queries: Iterator[Example], finish: Finish) ->
         yield from rows_of(finish(adapter.forecast(chunk)), len(chunk))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def _adapt(config: Config, variables: Variables, support: Encoded) -> ByPath:
     head = Head(config, variables)
     return head.adapt(head.params, support)

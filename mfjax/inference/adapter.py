@@ -13,6 +13,7 @@ import numpy as np
 from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.scene import Scene
 from input_pipeline.tasks import earlier_examples, elapsed_futures, kind_of
+from mfjax._programs.jit import stored_jit
 from mfjax.config.schema import Config
 from mfjax.data.forecast import Forecast
 from mfjax.inference.batches import padded
@@ -177,7 +178,7 @@ def encode_padded(
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, static_argnums=0)
 def _encode(config: Config, variables: Variables, batch: Batch) -> Encoded:
     return Head(config, variables).encode(batch)
 
@@ -185,7 +186,7 @@ def _encode(config: Config, variables: Variables, batch: Batch) -> Encoded:
 @functools.cache
 def _compiled_adapt_each() -> Any:
     options = options_for_tasks(jax.default_backend())
-    return jax.jit(_adapt_each, static_argnums=0, compiler_options=options)
+    return stored_jit(_adapt_each, static_argnums=0, compiler_options=options)
 
 
 def _adapt_each(

@@ -3,10 +3,9 @@
 import functools
 from collections.abc import Callable
 
-import jax
-
 from input_pipeline.benchmark import Window
 from input_pipeline.features.spec import FeatureSpec
+from mfjax._programs.jit import stored_jit
 from mfjax.data.forecast import Forecast
 from mfjax.inference.forecaster import Forecaster
 from mfjax.physics import kinematic, motion
@@ -32,6 +31,6 @@ def physics_forecaster(name: str, window: Window) -> Forecaster:
     return Forecaster(
         name=name,
         features=FeatureSpec(window=window, routes=function is lane_following),
-        apply=jax.jit(functools.partial(function, window=window)),
+        apply=stored_jit(functools.partial(function, window=window)),
         reads_future=function is kinematic.physics_oracle,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch, Inputs, blank_batch
 from input_pipeline.features.spec import FeatureSpec
+from mfjax._programs.jit import stored_jit
 from mfjax.config.schema import Config, FeaturesConfig
 from mfjax.data.forecast import Forecast
 from mfjax.meta import paths
@@ -82,7 +83,7 @@ def apply_model(
     return choose_modes(forecast._replace(auxiliary=None), choice)
 
 
-_compiled = jax.jit(apply_model, static_argnums=(0, 1))
+_compiled = stored_jit(apply_model, static_argnums=(0, 1))
 
 
 def _as_dicts(variables: Any) -> Variables:

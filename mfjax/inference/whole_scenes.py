@@ -19,6 +19,7 @@ from input_pipeline.features.observation import Example
 from input_pipeline.features.scene_graph import Links, link_agents, link_pieces
 from input_pipeline.geometry import as_pairs
 from input_pipeline.scene import Scene
+from mfjax._programs.jit import stored_jit
 from mfjax.data.forecast import Forecast, SceneForecast
 from mfjax.inference.trained import TrainedModel
 from mfjax.inference.world_frame import from_frames
@@ -132,12 +133,12 @@ class WholeScenes:
             start += len(order)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(stored_jit, static_argnums=(0, 1))
 def _encode(module: General, stage: str, variables: Variables, elements: Pasts | Pieces) -> Any:
     return module.apply(variables, elements, method=stage)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(stored_jit, static_argnums=(0, 1, 2))
 def _decode(
     module: General, choice: ModeChoice, output: Window, variables: Variables, inputs: Any
 ) -> Forecast:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Float
 
 from input_pipeline.errors import InputError
@@ -46,11 +45,13 @@ def from_frames(
         both = np.einsum("tik,tjl->tklij", axes, axes).reshape(-1, 4, 4)
         spread = local.covariance_m2[preferred].reshape(len(axes), -1, 4) @ both
         spread = spread.reshape(*xy_m.shape, 2)
+    logits = local.logits.astype(np.float64)
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
     return SceneForecast(
         scene=scene,
         rate_hz=rate_hz,
         xy_m=turned_m + origins_m[:, None, None],
         modes=preferred[1],
-        probabilities=scipy.special.softmax(local.logits.astype(np.float64), axis=1)[preferred],
+        probabilities=(odds / odds.sum(axis=1, keepdims=True))[preferred],
         covariance_m2=spread,
     )

@@ -5,7 +5,7 @@ import functools
 from typing import Self
 
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Bool, Float
 
 from mfjax.data.forecast import SceneForecast

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-import scipy.interpolate
+import scipy
 from jaxtyping import Float
 
 from input_pipeline.geometry import as_complex

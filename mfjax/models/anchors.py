@@ -6,8 +6,7 @@ import warnings
 from typing import Literal
 
 import numpy as np
-import scipy.cluster.vq
-import scipy.spatial.distance
+import scipy
 from jaxtyping import Bool, Float
 
 from input_pipeline.errors import require_positive

@@ -62,7 +62,8 @@ def test_it_gives_what_the_table_so_far_gives(tiny_run, frames, rate_hz):
         pd.testing.assert_frame_equal(live.to_pandas(), whole.to_pandas(), rtol=0, atol=1e-6)
 
 
-def test_nothing_compiles_as_agents_come_and_go(tiny_run):
+def test_nothing_compiles_as_agents_come_and_go(tiny_run, monkeypatch):
+    monkeypatch.setenv("MFJAX_NO_CACHE", "1")  # A program that is loaded would go uncounted.
     with counting_compilations() as events:
         stream = mfjax.load(tiny_run).at_rate(7).stream()
     assert events  # So the listener works.

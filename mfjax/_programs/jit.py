@@ -1,0 +1,120 @@
+"""`stored_jit`: `jax.jit` whose programs outlive the process."""
+
+import functools
+import logging
+import pickle
+import secrets
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from mfjax._programs import folder, keys
+
+logger = logging.getLogger(__name__)
+
+_PROGRAMS_IN_MEMORY = 256  # For each function.
+_NEEDS_JIT = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+
+
+class stored_jit:
+    """Compiles a function as `jax.jit` does, and keeps each program in the user's cache folder.
+
+    A later process then neither traces nor compiles it. If the function or its static arguments
+    hold a user's code or a closure, which may have changed since, it is traced but not compiled.
+    Arguments go by position, and `options` are those of `jax.jit`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        static_argnums: int | Sequence[int] = (),
+        **options: Any,
+    ):
+        self._static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+        self._function, self._options = function, options
+        self._jitted = jax.jit(function, static_argnums=static_argnums, **options)
+        self._slot: Callable[[Hashable], list[Any]] = functools.lru_cache(_PROGRAMS_IN_MEMORY)(
+            lambda signature: []
+        )
+        self.lower, self.trace = self._jitted.lower, self._jitted.trace
+
+    def __call__(self, *arguments: Any) -> Any:
+        static = tuple(arguments[index] for index in self._static)
+        dynamic = [value for index, value in enumerate(arguments) if index not in self._static]
+        leaves, tree = jax.tree.flatten(dynamic)
+        settings = jax.config.values
+        if _needs_jit(leaves, settings):
+            return self._jitted(*arguments)
+        call = (static, tree, tuple(map(_type_of, leaves)))
+        if not (slot := self._slot((call, tuple(settings.values())))):
+            slot.append(self._program(call, arguments, leaves))
+        return slot[0](*dynamic)
+
+    def _program(self, call: Any, arguments: Sequence[Any], leaves: Sequence[Any]) -> Any:
+        # On CPU, a program that JAX took from its own cache is serialised without its machine
+        # code. Under a name that is new, it is never found there.
+        name = f"stored_{secrets.token_hex(8)}"
+        lower = functools.cache(lambda: self._renamed(name).lower(*arguments))
+        try:
+            key = keys.of_call(self._function, self._options, call)
+        except (keys.UnknownCodeError, OSError, ImportError):
+            key = keys.of_traced(lower(), name, self._options, call[-1])
+        if program := _load(key):
+            return program
+        _save(key, program := lower().compile())
+        return program
+
+    def _renamed(self, name: str) -> Any:
+        def function(*arguments: Any) -> Any:
+            return self._function(*arguments)
+
+        function.__name__ = name
+        return jax.jit(function, static_argnums=self._static, **self._options)
+
+
+def _needs_jit(leaves: Sequence[Any], settings: dict[str, Any]) -> bool:
+    """Whether the call is part of another transformation, is debugged, or may not be stored."""
+    return (
+        folder.is_off()
+        or any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves)))
+        or any(settings[name] for name in _NEEDS_JIT)
+        or not jax.sharding.get_abstract_mesh().empty
+        or jax.process_count() > 1
+    )
+
+
+def _type_of(leaf: Any) -> Hashable:
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    if not hasattr(leaf, "sharding"):
+        return leaf.shape, leaf.dtype
+    aval = leaf.aval
+    return aval.shape, aval.dtype, aval.weak_type, leaf.sharding, leaf.committed
+
+
+def _load(key: str) -> jax.stages.Compiled | None:
+    if (content := folder.read(key)) is None:
+        return None
+    try:
+        parts, platform, ids = pickle.loads(content)
+        by_id = {device.id: device for device in jax.local_devices(backend=platform)}
+        return serialize_executable.deserialize_and_load(
+            *parts, backend=platform, execution_devices=[by_id[each] for each in ids]
+        )
+    except Exception:
+        logger.debug("A stored program does not load, so it is compiled again.", exc_info=True)
+        return None
+
+
+def _save(key: str, program: jax.stages.Compiled) -> None:
+    try:
+        devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
+        parts = serialize_executable.serialize(program)
+        content = pickle.dumps((parts, devices[0].platform, [device.id for device in devices]))
+    except Exception:
+        logger.debug("This program cannot be stored.", exc_info=True)
+        return
+    folder.write(key, content)

@@ -1,0 +1,145 @@
+"""Names a compiled program by everything that it depends on."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import importlib.metadata
+import os
+import platform
+import sys
+import types
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+
+import input_pipeline
+from mfjax import _lazy
+
+_OWN = ("mfjax", "input_pipeline")
+_LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy")
+_KNOWN = frozenset({*_OWN, *_LIBRARIES, "builtins"})
+_PLAIN = (type(None), bool, int, float, complex, str, bytes)
+_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "NVIDIA_TF32_OVERRIDE")
+_IDLE_SETTINGS = ("cache", "log")  # They change no program, and the command sets some.
+
+
+class UnknownCodeError(Exception):
+    """A value brings code or state that a key cannot vouch for, such as a user's own module."""
+
+
+def of_call(function: Any, *arguments: Any) -> str:
+    """Returns a key that needs no tracing.
+
+    Raises:
+        UnknownCodeError: If the program may differ while the key stays the same.
+    """
+    return _key(_source_digest(), _library_versions(), _described((function, *arguments)))
+
+
+def of_traced(lowered: jax.stages.Lowered, name: str, *arguments: Any) -> str:
+    """Returns a key for any code at all, from what tracing it gave. Its name is left out."""
+    trees = (lowered.in_tree, lowered.out_tree)
+    return _key(lowered.as_text().replace(name, ""), str(trees), repr(arguments))
+
+
+def _key(*parts: Any) -> str:
+    settings = sorted(
+        (name, str(value))
+        for name, value in jax.config.values.items()
+        if not any(word in name for word in _IDLE_SETTINGS)
+    )
+    variables = [os.environ.get(name) for name in _VARIABLES]
+    flax = sorted(item for item in os.environ.items() if item[0].startswith("FLAX_"))
+    return hashlib.sha256(repr((parts, settings, variables, flax, _machine())).encode()).hexdigest()
+
+
+def _described(value: Any) -> Any:
+    """Returns plain values whose `repr` differs whenever what they stand for does."""
+    kind = type(value)
+    if kind in _PLAIN:
+        return value
+    if isinstance(value, type | types.FunctionType):
+        return _name_of(value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return "tree", _described(value.node_data()), _described(value.children())
+    if isinstance(value, np.dtype):
+        return "dtype", str(value)
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        return "array", str(value.dtype), value.shape, value.tobytes()
+    if isinstance(value, jax.sharding.Mesh):
+        return repr(value), [device.id for device in value.devices.flat]
+    if isinstance(value, jax.sharding.NamedSharding):
+        return repr(value), _described(value.mesh)
+    if isinstance(value, jax.sharding.SingleDeviceSharding):
+        return repr(value)
+    if kind is functools.partial:
+        return "partial", _described((value.func, value.args, value.keywords))
+    return _name_of(kind), _contents(value)
+
+
+def _contents(value: Any) -> Any:
+    if isinstance(value, enum.Enum):
+        return value.name
+    if isinstance(value, tuple | list):
+        return [_described(item) for item in value]
+    if isinstance(value, frozenset):
+        return sorted(repr(_described(item)) for item in value)
+    if isinstance(value, dict):
+        return [_described(item) for item in value.items()]
+    if dataclasses.is_dataclass(value):
+        return [_described(getattr(value, field.name)) for field in dataclasses.fields(value)]
+    raise UnknownCodeError(type(value))
+
+
+def _name_of(code: Any) -> tuple[str, str]:
+    """A lambda, a closure, or a class that was made at run time is not what its name leads to."""
+    module, name = code.__module__ or "", code.__qualname__
+    if code is type(None):
+        return module, name
+    if (
+        module.partition(".")[0] not in _KNOWN
+        or getattr(sys.modules.get(module), name, None) is not code
+    ):
+        raise UnknownCodeError(code)
+    return module, name
+
+
+@functools.cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for module in (_lazy, input_pipeline):
+        root = Path(module.__file__ or "").parent
+        if not (paths := sorted(root.rglob("*.py"))):
+            raise UnknownCodeError(root)
+        for path in paths:
+            if path.stat().st_mtime > _lazy.IMPORTED_AT_S:  # What runs is no longer on the disk.
+                raise UnknownCodeError(path)
+            digest.update(f"{path.relative_to(root)}\0".encode() + path.read_bytes() + b"\0")
+    return digest.hexdigest()
+
+
+@functools.cache
+def _library_versions() -> list[str]:
+    return [importlib.metadata.version(name) for name in _LIBRARIES]
+
+
+@functools.cache
+def _machine() -> tuple[Any, ...]:
+    """Machines with other instruction sets, or numbers of cores, may share a home folder."""
+    devices = jax.local_devices()
+    backend = [devices[0].client.platform_version, *(each.device_kind for each in devices)]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return sys.version, jax.__version__, jaxlib.version.__version__, backend, cores, _processor()
+
+
+def _processor() -> list[str]:
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:
+        return [platform.machine(), platform.node()]
+    named = ("model", "flags", "Features", "CPU part")
+    return [platform.machine(), *(line for line in first.splitlines() if line.startswith(named))]
