@@ -4,7 +4,7 @@ BIN := .venv/bin
 UV := uv==0.13.15
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --ignore tests/peers --ignore tests/beam
 
-.PHONY: setup demo lint test test-all test-peers test-beam lock
+.PHONY: setup demo docs lint test test-all test-peers test-beam lock
 
 setup: .venv/.installed
 
@@ -52,6 +52,15 @@ endif
 		-r requirements-beam.lock -e .
 	touch $@
 
+.venv/.docs-installed: requirements-docs.lock .venv/.installed
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps -r $<
+	touch $@
+
+# Any warning, such as a broken link, is an error.
+docs: .venv/.docs-installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
+	@echo "Open site/index.html in a browser."
+
 demo: setup
 	$(BIN)/mfjax demo
 
@@ -64,7 +73,7 @@ lint: setup
 test: lint .venv-tpu/.installed
 	$(PYTEST) -m "not slow"
 
-test-all: lint .venv-tpu/.installed
+test-all: lint .venv-tpu/.installed .venv/.docs-installed
 	$(PYTEST)
 
 test-peers: .venv-torch/.installed .venv-kits/.installed .venv-waymo/.installed
@@ -80,6 +89,8 @@ lock: setup
 		--extra excel --extra geo --extra nuscenes --extra pandas --group dev pyproject.toml \
 		-o requirements.lock
 	echo "nuscenes-devkit==1.2.0" >> requirements.lock
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		--group docs --constraints requirements.lock -o requirements-docs.lock
 	printf '%s\n' hypothesis psutil pytest | $(BIN)/uv pip compile --quiet --universal \
 		--python-version 3.11 --no-header --no-annotate --extra beam pyproject.toml - \
 		-o requirements-beam.lock

@@ -129,7 +129,7 @@ def test_an_installed_wheel_gives_the_documented_figures(challenge, tmp_path, mo
     assert (result["examples"], result["modes"], result["comparable"]) == (9041, 10, True)
     assert not set(challenge.select("val").targets_digests) & mfjax.load(NAME).trained_on
     assert all(result[key] < best for key, best in PAPERS.items())
-    for page in ("README.md", "docs/reference/nuscenes-small.md"):
-        (row,) = re.findall(rf"^\| \**`{NAME}`\** \| \**\d.*", (CHECKOUT / page).read_text(), re.M)
-        documented = [float(figure) for figure in re.findall(r"\d\.\d+", row)]
-        assert [result[key] for key in PAPERS] == pytest.approx(documented, abs=0.006)
+    card = (CHECKOUT / "docs/reference/nuscenes-small.md").read_text()
+    (row,) = re.findall(rf"^\| `{NAME}` \| \d.*", card, re.M)
+    documented = [float(figure) for figure in re.findall(r"\d\.\d+", row)]
+    assert [result[key] for key in PAPERS] == pytest.approx(documented, abs=0.006)

@@ -23,3 +23,4 @@ jobs:
           python-version: ${{ matrix.python }}
       # The data sets may not be passed on, so the tests that need them skip here.
       - run: make test PYTHON=python
+      - run: make docs

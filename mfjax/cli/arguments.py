@@ -17,6 +17,15 @@ _PLACING = {"map_origin": "origin", "map_projection": "projection", "map_offset"
 
 def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     """Returns the command and the options that were given."""
+    parser, commands = parsers()
+    if not argv or argv[0] not in commands:
+        parser.parse_args(argv or ["--help"])
+    # Only a command's own parser can take positional arguments that come after its flags.
+    return argv[0], parse_with_beam_flags(commands[argv[0]], _with_signs_attached(argv[1:]))
+
+
+def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """Returns the parser of `mfjax`, and that of each command."""
     parser = argparse.ArgumentParser(
         prog="mfjax",
         description="Motion forecasting for autonomous driving. Start with `mfjax demo`.",
@@ -45,11 +54,7 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     _report(add("report", "compare models in one self-contained web page"))
     _export(add("export", "write a trained model as safetensors and StableHLO"))
     _plan(add("plan", "compile the train step for a TPU slice, with no TPU, and report its needs"))
-
-    if not argv or argv[0] not in group.choices:
-        parser.parse_args(argv or ["--help"])
-    # Only a command's own parser can take positional arguments that come after its flags.
-    return argv[0], parse_with_beam_flags(group.choices[argv[0]], _with_signs_attached(argv[1:]))
+    return parser, group.choices
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -81,13 +86,13 @@ def _prepare(parser: argparse.ArgumentParser) -> None:
     )
     table = _table(parser, "csv, and the other formats that are tables")
     for flag, meaning in (
-        ("--rate-hz", "frames a second"),
-        ("--history-s", "the past that a model may see"),
-        ("--future-s", "the horizon"),
-        ("--val-share", "the share that goes to val"),
+        ("--rate-hz", "the rate of the prepared frames (default: the table's own)"),
+        ("--history-s", "the seconds of past that a model may see (default: 2)"),
+        ("--future-s", "the seconds that it forecasts (default: 3)"),
+        ("--val-share", "the share that goes to val (default: 0.2)"),
     ):
         table.add_argument(flag, type=float, metavar="X", help=meaning)
-    table.add_argument("--split-by", metavar="WHAT", help="scene or time")
+    table.add_argument("--split-by", metavar="WHAT", help="hold out by scene, or by time")
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
@@ -130,7 +135,10 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     )
     _scenes(parser, required=False)
     parser.add_argument(
-        "--max-targets", type=int, metavar="N", help="about how many of each DATA (default: 20000)"
+        "--max-targets",
+        type=int,
+        metavar="N",
+        help="about how many targets to draw from each DATA (default: 20000)",
     )
     parser.add_argument(
         "--overwrite", action="store_true", help="replace another calibration or export"
@@ -199,14 +207,16 @@ def _score(parser: argparse.ArgumentParser) -> None:
 
 def _plan(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("preset", metavar="PRESET", help=_PRESET_HELP)
-    parser.add_argument("--topology", metavar="SLICE", required=True, help="such as v5e-256")
+    parser.add_argument(
+        "--topology", metavar="SLICE", required=True, help="the TPU slice, like v5e-256"
+    )
     parser.add_argument("--data", metavar="DATA", help="prepared data to take the sizes from")
     _json(parser)
     _overrides(parser)
 
 
 def _scenes(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    parser.add_argument("--split", metavar="NAME", required=required, help="such as val")
+    parser.add_argument("--split", metavar="NAME", required=required, help="the split, like val")
     parser.add_argument(
         "--where",
         metavar="TAG=PATTERN",
@@ -228,21 +238,23 @@ def _table(parser: argparse.ArgumentParser, title: str) -> Any:
         "--map-origin", metavar="LAT,LON", type=_two_numbers, help="where the tracks' (0, 0) lies"
     )
     group.add_argument(
-        "--map-projection", metavar="NAME", help="the tracks': utm, mercator, or like EPSG:25832"
+        "--map-projection",
+        metavar="NAME",
+        help="the tracks' projection: utm, mercator, or a name like EPSG:25832",
     )
     group.add_argument(
         "--map-offset", metavar="X,Y", type=_two_numbers, help="metres to add to the map"
     )
-    for flag, metavar, example in (
-        ("column", "OURS=YOURS", "x=easting"),
-        ("unit", "COLUMN=UNIT", "time=ms"),
+    for flag, metavar, meaning in (
+        ("column", "OURS=YOURS", "your name for a column, like x=easting"),
+        ("unit", "COLUMN=UNIT", "a column's unit, like time=ms"),
     ):
         group.add_argument(
             f"--{flag}",
             dest=f"{flag}s",
             metavar=metavar,
             action=_Pairs,
-            help=f"such as {example}; may be repeated",
+            help=f"{meaning}; may be repeated",
         )
     return group
 
@@ -303,11 +315,11 @@ def _modes(parser: argparse.ArgumentParser) -> None:
         choices=("probability", "expected_error", "coverage", "balanced"),
         help="which modes come first",
     )
-    group.add_argument("--kept-modes", type=int, metavar="N", help="how many are offered")
+    group.add_argument("--kept-modes", type=int, metavar="N", help="how many modes to keep")
     group.add_argument(
         "--blend-modes",
         action=argparse.BooleanOptionalAction,
-        help="move each to a weighted mean of the model's modes near it",
+        help="move each mode to a weighted mean of the model's modes near it",
     )
 
 
@@ -344,7 +356,11 @@ def _distributed(parser: argparse.ArgumentParser) -> None:
 
 def _overrides(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "overrides", metavar="key=value", nargs="*", default=(), help="such as train.steps=1000"
+        "overrides",
+        metavar="key=value",
+        nargs="*",
+        default=(),
+        help="a setting, like train.steps=1000",
     )
 
 

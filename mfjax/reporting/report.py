@@ -25,6 +25,7 @@ from mfjax.reporting.attention import attention_panels
 from mfjax.reporting.compared_models import ComparedModel, Models, load_compared
 from mfjax.reporting.evaluation_pass import CASE_MODES, EvaluationPass
 from mfjax.reporting.pictures import house_style
+from mfjax.reporting.verdict import verdict
 
 logger = logging.getLogger(__name__)
 
@@ -128,6 +129,7 @@ def _figures(evaluation: EvaluationPass) -> dict[str, Any]:
     with_ellipses = [c for c in evaluation.scored if "coverage_95" in evaluation.results[c].tally]
     logs = {c: log for c in evaluation.models if (log := charts.training_log(c))}
     return {
+        "verdict": verdict(evaluation),
         "metrics": metrics,
         "own_metrics": own_metrics,
         "by_group": bars.group_cards(evaluation),

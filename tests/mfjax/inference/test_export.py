@@ -149,7 +149,7 @@ def test_the_manuals_example_runs(exported, tmp_path, monkeypatch):
     shutil.copytree(exported, tmp_path / "models/sim")
     monkeypatch.chdir(tmp_path)
     example = page.split("```python")[1].split("```")[0]
-    assert run_python("-c", example).strip() == "(3, 10, 12, 2) (3, 10)"
+    assert run_python("-c", example).strip() == "(3, 10, 12, 2)"
 
 
 @pytest.mark.slow

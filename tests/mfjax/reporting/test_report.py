@@ -105,6 +105,29 @@ def test_figures_are_those_of_evaluate(full_page, simulated, tiny_run):
     assert plain["targets_fingerprint"] in full_page.read_text()
 
 
+def test_it_opens_on_a_verdict_that_leaves_out_the_oracle(full_page, simulated, tiny_run):
+    options = {"data": simulated.path, "split": "val"}
+    errors = {"kalman-cv": "kalman-cv", "tiny": tiny_run}
+    errors = {name: mfjax.evaluate(each, **options)["min_ade_5"] for name, each in errors.items()}
+    best, other = sorted(errors, key=errors.get)
+    opening = section(full_page, "verdict")
+    assert words(opening[0]) == (
+        f"{best} has the lowest minADE₅, {errors[best]:.2f} m: "
+        f"{1 - errors[best] / errors[other]:.0%} below {other}, on too few scenes to be sure."
+    )
+    assert len(opening.findall(".//img")) == 3
+
+
+def test_a_verdict_claims_no_lead_where_there_is_none(handmade, bare_page, tmp_path):
+    error_m = 3.25 * (21 + 12) / 7  # Six cars at 1 to 6 m/s, and the bus.
+    alone = words(section(bare_page, "verdict")[0])
+    assert alone == f"{MARKUP}{LONG} has a minADE₅ of {error_m:.2f} m."
+    twins = {"one": "constant-velocity", "other": "constant-velocity"}
+    page = report(twins, data=handmade, split="val", out=tmp_path)
+    tie = words(section(page, "verdict")[0])
+    assert tie == f"one has a minADE₅ of {error_m:.2f} m: level with other."
+
+
 def test_every_part_is_there_in_a_small_page(full_page):
     pictures = {"curves": 6, "calibration": 2, "training": 3, "scenes": 12, "attention": 6}
     for name, count in (pictures | {"adaptation": 2}).items():
