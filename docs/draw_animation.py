@@ -51,7 +51,7 @@ def main() -> None:
     stream = mfjax.load().at_rate(5, HORIZON_S).stream(scene.road_map)
     forecasts = ((time_s, stream.update(table, time=time_s)) for time_s, table in frames(scene))
     pictures = [picture(forecast, view) for time_s, forecast in forecasts if time_s >= FIRST_S]
-    palette = pictures[0].quantize(32, Image.Quantize.MAXCOVERAGE)
+    palette = pictures[0].quantize(128)
     first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
     out = Path(__file__).with_name("forecasts.gif")
     first.save(out, save_all=True, append_images=rest, duration=1000 / RATE_HZ, loop=0)

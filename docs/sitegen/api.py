@@ -38,6 +38,7 @@ def namespaces() -> list[ModuleType]:
 def members(cls: type) -> Iterator[tuple[str, Any]]:
     """Yields a class's public methods and properties, with those that it inherits from ours."""
     hidden = {*_INTERNAL.get(cls.__name__, "").split(), *aliases_of(cls)}
+    hidden.update(getattr(cls, "__dataclass_fields__", ()))  # A default may be a function.
     found: dict[str, Any] = {}
     for base in _own_bases(cls):
         found |= vars(base)

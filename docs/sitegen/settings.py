@@ -17,7 +17,7 @@ def groups() -> Iterator[tuple[str, str, type, list[dataclasses.Field]]]:
     seen: set[type] = set()
     for name, cls in models._CONFIG_TYPES.items():
         if cls not in seen:
-            known = {f.name for base in cls.__mro__[1:-1] for f in dataclasses.fields(base)}
+            known = {field.name for field in dataclasses.fields(cls.__mro__[1])}
             yield from _groups("model.", cls, known, f" of `{name}`")
             seen.add(cls)
 

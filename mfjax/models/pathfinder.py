@@ -35,8 +35,14 @@ _RECENT_STEPS = 3
 class PathfinderConfig(ModelConfig):
     """It gives `ensemble_size` x `paths` x `speeds` candidates, for `kept_modes` to choose from.
 
+    A refinement step reads 16 cross-sections of the map along each path, 24 m wide, and attends to
+    the neighbours by where they are along it, now and in 3 s, and then to the other paths. A path
+    is a Legendre series of heading against distance, and a speed one against time.
+
     Attributes:
         ensemble_size: How many such networks are trained side by side. Their forecasts are pooled.
+        paths: How many paths fan out from the target.
+        speeds: At how many speeds each is driven.
         refinement_steps: The number of refinement iterations. Each samples the map and the
             neighbours along every path, and then updates the path.
         width: That of a path's encoding.
@@ -44,7 +50,8 @@ class PathfinderConfig(ModelConfig):
         neighbour_width: That of the encoding of one neighbour.
         dropout: The rate in the hidden layers, and the share of the neighbours that are hidden.
         map_radius_m: The map counts as unknown beyond this distance.
-        confidence: As in `ModeChoice`. It has no part in training.
+        confidence: The power to which the kept modes' probabilities are raised. Below 1 it evens
+            out an ensemble that is too sure. It has no part in training.
     """
 
     name: str = "pathfinder"

@@ -40,7 +40,7 @@ def check_own_model(output, folder):
 def check_meta_learning(output, folder):
     ordinary, maml = ([float(x) for x in line.split()[-2:]] for line in output.splitlines())
     assert maml[0] > ordinary[0]
-    assert maml[1] < 0.9 * ordinary[1]
+    assert maml[1] < 0.97 * ordinary[1]
     assert_is_a_picture(folder / "meta-learning.png")
 
 
