@@ -83,7 +83,8 @@ def _directive(kind: str, signature: str, body: str) -> str:
 def _signature(function: Any) -> str:
     node = _definition(getattr(function, "__func__", function))
     node.args.args = [each for each in node.args.args if each.arg not in ("self", "cls")]
-    return f"({ast.unparse(node.args)})" + (f" -> {ast.unparse(node.returns)}" * bool(node.returns))
+    returns = f" -> {ast.unparse(node.returns)}" if node.returns else ""
+    return f"({ast.unparse(node.args)}){returns}"
 
 
 def _function(name: str, function: Any, kind: str = "function") -> str:
