@@ -56,6 +56,7 @@ class Calibration:
         quantiles: Infinite where there were too few scores to tell.
         tracks: How many road users of each kind it rests on.
         scenes: The `targets_digest` of each scene that it rests on.
+        scales: What watching a site has scaled each kind's limits by, at each present's time.
     """
 
     times_s: Float[np.ndarray, "times"] = dataclasses.field(repr=False)
@@ -63,6 +64,7 @@ class Calibration:
     quantiles: Float[np.ndarray, "kinds times levels"] = dataclasses.field(repr=False)
     tracks: Mapping[str, int]
     scenes: frozenset[str] = dataclasses.field(default=frozenset(), repr=False)
+    scales: Mapping[float, np.ndarray] | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def fit(cls, sources: Sequence[HeldOut], times_s: Float[np.ndarray, "times"]) -> Self:
@@ -109,6 +111,15 @@ class Calibration:
         is_open = [np.interp(times_s, own_s, np.isinf(row), right=1) > 0 for row in rows]
         limits = [np.interp(times_s, own_s, np.where(np.isinf(row), 0, row)) for row in rows]
         return np.where(is_open, np.inf, limits)
+
+    def limits_in(
+        self, scene: Scene, level: float, times_s: Float[np.ndarray, "steps"]
+    ) -> Float[np.ndarray, "targets steps"]:
+        limits = self.limits(level, times_s)[kinds := kinds_of(scene)]
+        if self.scales:
+            presents = zip(scene.time_s[scene.targets[:, 1]].tolist(), kinds, strict=True)
+            limits *= np.array([self.scales[now_s][kind] for now_s, kind in presents])[:, None]
+        return limits
 
     def reach_s(self, level: float) -> float:
         """Returns how far ahead all regions of a level are bounded."""

@@ -15,7 +15,7 @@ from input_pipeline.errors import InputError, unknown_name
 from input_pipeline.features.spec import Array
 from input_pipeline.scene import Scene
 from input_pipeline.source_frame import projection_of, y_sign
-from mfjax.data.calibration import Calibration, kinds_of
+from mfjax.data.calibration import Calibration
 from mfjax.data.collisions import Bodies
 from mfjax.data.mixture import Mixture, first_weights
 from mfjax.data.region import LEVEL, Region
@@ -133,7 +133,7 @@ class SceneForecast:
                 "`mfjax.calibrate(model, DATA)`. Joint forecasts have none."
             )
         ahead_s = np.arange(1, self.xy_m.shape[2] + 1) / self.rate_hz
-        limits = self.calibration.limits(level, ahead_s)[kinds_of(self.scene)]
+        limits = self.calibration.limits_in(self.scene, level, ahead_s)
         return Region._within(self._mixture, limits, level)
 
     def joint(self, worlds: int = WORLDS) -> "SceneForecast":

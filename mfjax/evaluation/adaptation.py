@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from input_pipeline.errors import InputError
+from input_pipeline.sites.replay import recording_of
 from input_pipeline.store.reader import Selection, Where
 from input_pipeline.tasks import DOMAIN_TAG, Support
 from mfjax.inference.adaptation import DOMAIN_EXAMPLES, NO_WEIGHTS, default_support
 from mfjax.inference.forecaster import Forecaster
+from mfjax.inference.site_adaptation import SiteAdaptation
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +81,9 @@ def set_up_adaptation(
             ids = [entry.id for entry in support.entries.values()]
             adaptation |= {"support_split": support.split, "support_scenes": ids}
     model = options.applied(model, support)
-    return EvaluationSetup(model, _in_time_order(scenes) if model.is_online else scenes, adaptation)
+    if model.is_online:
+        scenes = _in_time_order(scenes, isinstance(model.adaptation, SiteAdaptation))
+    return EvaluationSetup(model, scenes, adaptation)
 
 
 def domain_support(
@@ -136,5 +140,6 @@ def _local(pool: Selection, scored: Selection) -> Selection:
     return pool.at([place for place, tag in enumerate(tags) if tag in locations])
 
 
-def _in_time_order(scenes: Selection) -> Selection:
-    return scenes.at(np.argsort([scene.time_s[0] for scene in scenes], kind="stable").tolist())
+def _in_time_order(scenes: Selection, by_recording: bool) -> Selection:
+    starts = [(recording_of(scene) * by_recording, scene.time_s[0]) for scene in scenes]
+    return scenes.at(sorted(range(len(starts)), key=starts.__getitem__))

@@ -20,6 +20,7 @@ from mfjax.data.forecast import Forecast
 from mfjax.inference.adapter import Adapter, encode_padded
 from mfjax.inference.batches import rows_of
 from mfjax.inference.head import Encoded, Head, model_params
+from mfjax.inference.site_adaptation import SiteAdaptation
 from mfjax.inference.trained import TrainedModel
 from mfjax.meta import paths
 from mfjax.meta.paths import ByPath
@@ -105,9 +106,11 @@ class TargetAdaptation:
 
 
 def default_support(trained: TrainedModel) -> Support:
-    """Returns what the model was meta-trained with; else its history, if it can fit that."""
+    """Returns what the model was meta-trained with; else its site or history, if it can."""
     if trained.config.meta:
         return trained.config.meta.support
+    if SiteAdaptation.suits(trained):
+        return "scene"
     return "history" if _fits_history(trained) else "agent"
 
 

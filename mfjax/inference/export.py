@@ -15,7 +15,7 @@ from mfjax.inference.forecaster import Forecaster
 from mfjax.inference.loading import open_run
 from mfjax.inference.trained import apply_model
 from mfjax.models.base import Variables
-from mfjax.runs import calibration_file, export_folder
+from mfjax.runs import calibration_file, export_folder, site_weights
 from mfjax.runs.catalogue import PHYSICS_MODELS, WEIGHTS_FOLDER
 from mfjax.runs.run_folder import Run
 from mfjax.runs.variables import load_variables
@@ -73,6 +73,7 @@ def write(run: Run, variables: Variables, folder: Path) -> None:
         folder, description, variables, run.trained_on(), bytes(function.serialize())
     )
     _carry_licence(run.path, folder)
+    site_weights.carry(run.path, folder)
 
 
 def _carry_licence(source: Path, folder: Path) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import flax.linen as nn
@@ -30,8 +31,10 @@ from mfjax.inference.adaptation import (
     TargetAdaptation,
     default_support,
 )
+from mfjax.inference.drafts import at_steps_of, likeliest_first, rate_to_revise
 from mfjax.inference.positions import history_columns, is_positions
 from mfjax.inference.predictor import Predictor
+from mfjax.inference.site_adaptation import SiteAdaptation
 from mfjax.inference.stablehlo import by_name
 from mfjax.inference.stream import Stream
 from mfjax.inference.trained import TrainedModel
@@ -52,10 +55,12 @@ class Forecaster(Predictor):
     `mfjax.load` and `Forecaster.from_module` make one. `features` says which inputs it reads.
 
     Attributes:
-        calibration: What `mfjax.calibrate` found. Other weights, modes or adaptation drop it.
+        calibration: What `mfjax.calibrate` found. Other weights or modes drop it, and so do
+            gradient steps.
     """
 
     calibration: Calibration | None = dataclasses.field(default=None, repr=False, compare=False)
+    _folder: Path | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @classmethod
     def from_module(
@@ -149,11 +154,17 @@ class Forecaster(Predictor):
 
         What is left out is as in the model's meta-training, or else `meta`'s default.
 
+        With `scene` support, `general-small` and other models of the preset `general` take no
+        gradient steps: any number above 0 makes them attend to what earlier road users did at the
+        same place. Give `step_size`, `support_size` or `inner_params` for gradient steps instead.
+
         Args:
             support: `history`, `agent`, `scene` or `domain`.
             scenes: A domain's labelled scenes. The model adapts to them here and now, once.
             online: Whether to go on from the weights of the present before, and not start afresh.
             step_size: Learnt step sizes are scaled with it.
+            lookback_s: How far back the support reaches. A model that attends to its site reads
+                this much of a table, by default 300 s, and all of a scene or a stream.
             inner_params: Patterns of the paths of the parameters that change.
         """
         trained = self._require_trained(NO_WEIGHTS)
@@ -165,12 +176,22 @@ class Forecaster(Predictor):
             )
         if online and support == "domain":
             raise InputError("A domain is adapted to once. Go online with agent, scene or history.")
+        asks_for_steps = (step_size, support_size, inner_params) != (None, None, None)
+        if (
+            steps > 0
+            and support == "scene"
+            and SiteAdaptation.suits(trained)
+            and not asks_for_steps
+        ):
+            watching = SiteAdaptation.of(self._folder, online, lookback_s)
+            return dataclasses.replace(self, adaptation=watching)
         sizes = {"step_size": step_size, "support_size": support_size, "lookback_s": lookback_s}
         adaptation = TargetAdaptation.of(
             trained, self.name, support, online, steps=steps, inner_params=inner_params, **sizes
         )
         if scenes is None or not steps:
-            kept = None if steps or self.adaptation else self.calibration
+            is_changed = steps or isinstance(self.adaptation, TargetAdaptation)
+            kept = None if is_changed else self.calibration
             return dataclasses.replace(
                 self, adaptation=adaptation if steps else None, calibration=kept
             )
@@ -222,8 +243,16 @@ class Forecaster(Predictor):
 
     def forecast_scenes(self, scenes: Iterable[Scene]) -> Iterator[SceneForecast]:
         """Yields a forecast for each scene, filling each batch from as many as it takes."""
+        if isinstance(self.adaptation, SiteAdaptation):
+            yield from self._forecast_at_site(self.adaptation, scenes)
+            return
         for forecast in super().forecast_scenes(scenes):
             yield dataclasses.replace(forecast, calibration=self.calibration)
+
+    def for_streaming(self) -> Self:
+        if isinstance(watching := self.adaptation, SiteAdaptation):
+            return dataclasses.replace(self, adaptation=watching.for_streaming(self.calibration))
+        return super().for_streaming()
 
     def read_scenes(
         self,
@@ -271,6 +300,17 @@ class Forecaster(Predictor):
     def inputs(self, scene: Scene) -> dict[str, np.ndarray]:
         """Returns the arrays that an export's StableHLO takes, with a row for each target."""
         return by_name(build_batch(self._examples_of(scene), self.features).inputs)
+
+    def _forecast_at_site(
+        self, watching: SiteAdaptation, scenes: Iterable[Scene]
+    ) -> Iterator[SceneForecast]:
+        assert self.trained
+        output = self.output_window
+        frozen = dataclasses.replace(self, adaptation=None).at_rate(rate_to_revise(output))
+        for forecast in watching.forecast(frozen.forecast_scenes(scenes)):
+            forecast = at_steps_of(output, forecast)
+            is_by_odds = self.trained.config.model.order == "probability"
+            yield likeliest_first(forecast) if is_by_odds else forecast
 
     def _require_trained(self, otherwise: str) -> TrainedModel:
         if self.trained is None:

@@ -60,6 +60,7 @@ def trained_forecaster(run: Run, variables: Variables) -> Forecaster:
     return Forecaster._of(
         TrainedModel(run.config, variables),
         name=str(run.path),
+        _folder=run.path,
         trained_on=run.trained_on(),
         map_layers=tuple(run.data["map_layers"]),
         training_window=benchmark.window if benchmark else run.config.features.spec.window,

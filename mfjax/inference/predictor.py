@@ -19,6 +19,7 @@ from input_pipeline.scene import Scene
 from mfjax.data.forecast import Forecast, SceneForecast
 from mfjax.inference.adaptation import TargetAdaptation
 from mfjax.inference.batches import padded, rows_of
+from mfjax.inference.site_adaptation import SiteAdaptation
 from mfjax.inference.trained import TrainedModel
 from mfjax.inference.whole_scenes import WholeScenes
 from mfjax.inference.world_frame import in_world
@@ -34,7 +35,7 @@ class Predictor:
         apply: The compiled model. It always gets `batch_size` rows, so it compiles once.
         trained: The config and variables of a trained model. A physics model has none.
         whole_scenes: What forecasts in place of `apply`, for a model that encodes a scene once.
-        adaptation: How it adapts to each target before it forecasts it, if it does.
+        adaptation: How it adapts before it forecasts, if it does.
         reads_future: True of the physics oracle alone.
         trained_on: The `targets_digest` of each scene that shaped the model's weights.
         map_layers: Those of the data that it was trained on.
@@ -49,7 +50,7 @@ class Predictor:
     batch_size: int = 64
     trained: TrainedModel | None = dataclasses.field(default=None, repr=False, compare=False)
     whole_scenes: WholeScenes | None = dataclasses.field(default=None, repr=False, compare=False)
-    adaptation: TargetAdaptation | None = None
+    adaptation: TargetAdaptation | SiteAdaptation | None = None
     reads_future: bool = False
     trained_on: frozenset[str] = frozenset()
     map_layers: tuple[str, ...] | None = None
@@ -66,6 +67,8 @@ class Predictor:
     def past_s(self) -> float:
         """How far before the present it reads."""
         window = self.features.window
+        if isinstance(self.adaptation, SiteAdaptation):
+            return window.history_s + self.adaptation.lookback_s
         lookback_steps = self.adaptation.settings.lookback_steps(window) if self.adaptation else 0
         return window.history_s + lookback_steps / window.rate_hz
 
@@ -113,7 +116,7 @@ class Predictor:
 
     def for_streaming(self) -> Self:
         """Returns the forecaster that a new stream is to keep, with whatever memory it needs."""
-        if not (self.adaptation and self.trained):
+        if not (isinstance(self.adaptation, TargetAdaptation) and self.trained):
             return self
         return dataclasses.replace(self, adaptation=self.adaptation.for_streaming(self.trained))
 
@@ -151,7 +154,7 @@ class Predictor:
         return self.scene_rate_hz, self.features.window.rate_hz
 
     def _forecast_examples(self, examples: Iterator[Example]) -> Iterator[Forecast]:
-        if self.adaptation and self.trained:
+        if isinstance(self.adaptation, TargetAdaptation) and self.trained:
             yield from self.adaptation.forecast(self.trained, examples, self._for_users)
             return
         running: Iterable[Forecast] = ()

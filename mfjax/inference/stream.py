@@ -4,15 +4,17 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from input_pipeline.files import StrPath
+from input_pipeline.files import StrPath, as_path
 from input_pipeline.readers.table import read_scenes
 from input_pipeline.readers.table.sites import surroundings_of
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 from mfjax.data.forecast import SceneForecast
+from mfjax.inference import site_file
 from mfjax.inference.live_frames import FrameReader
 from mfjax.inference.predictor import Predictor
 from mfjax.inference.recent_tracks import RecentTracks
+from mfjax.inference.site_adaptation import SiteAdaptation, WatchedSite
 
 _LONE_AGENT = {"time": [0], "track_id": ["warm-up"], "x": [0], "y": [0]}
 
@@ -73,7 +75,39 @@ class Stream:
         # Nothing is kept until the frame has passed every check.
         self._recent, self._road_map = recent, road_map
         self._reader.accept(latest)
+        if self._site:
+            self._site.watch(scene, scene.time_s[-1])
         return scene
+
+    def save(self, path: StrPath) -> None:
+        """Writes what the stream has learnt by watching its site, for a later stream to `load`.
+
+        The file holds stretches of the tracks, without their ids. It replaces only such a file.
+        """
+        site_file.write(as_path(path), self._require_site(self._site))
+
+    def load(self, path: StrPath) -> None:
+        """Starts afresh, as `reset` does, from what a stream at the same site has saved.
+
+        The tracks must be in the same coordinates as they were then. Their clock may be another.
+        """
+        forecaster = self._fresh.for_streaming()
+        site_file.read_into(as_path(path), self._require_site(_site_of(forecaster)))
+        self.reset()
+        self._forecaster = forecaster
+
+    @property
+    def _site(self) -> WatchedSite | None:
+        return _site_of(self._forecaster)
+
+    def _require_site(self, site: WatchedSite | None) -> WatchedSite:
+        if site is None:
+            raise InputError(
+                f"This stream of {self._fresh.name} does not watch its site, so it has nothing to "
+                "save or load. Make it from general-small's "
+                "`with_adaptation(5, support='scene', online=True)`."
+            )
+        return site
 
     def _forecast(self, scene: Scene) -> SceneForecast:
         if len(scene.targets):
@@ -81,3 +115,8 @@ class Stream:
         parts = vars(self._example).items()
         no_rows = {name: part[:0] for name, part in parts if hasattr(part, "shape")}
         return dataclasses.replace(self._example, scene=scene, **no_rows)
+
+
+def _site_of(forecaster: Predictor) -> WatchedSite | None:
+    watching = forecaster.adaptation
+    return watching.site if isinstance(watching, SiteAdaptation) else None

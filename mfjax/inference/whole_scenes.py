@@ -6,8 +6,8 @@ and go, and the time grows with their number.
 
 import functools
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from input_pipeline.geometry import as_pairs
 from input_pipeline.scene import Scene
 from mfjax._programs.jit import stored_jit
 from mfjax.data.forecast import Forecast, SceneForecast
+from mfjax.inference.batches import in_parts, joined, taken
 from mfjax.inference.trained import TrainedModel
 from mfjax.inference.world_frame import from_frames
 from mfjax.layers.relative_attention import Nearby
@@ -29,7 +30,6 @@ from mfjax.models.base import Variables
 from mfjax.models.general import General
 from mfjax.models.mode_selection import ModeChoice, choose_modes
 
-_Tree = TypeVar("_Tree")
 _TARGETS_AT_ONCE, _TOKENS_AT_ONCE = 32, 128
 _TARGETS_GATHERED = 256  # From several scenes, where each has too few to fill the stages.
 
@@ -106,29 +106,29 @@ class WholeScenes:
 
     def _encoded(self, stage: str, elements: Pasts | Pieces) -> Tokens:
         encode = functools.partial(_encode, self._module, stage, self._variables)
-        return _in_parts(encode, elements, _TOKENS_AT_ONCE)
+        return in_parts(encode, elements, _TOKENS_AT_ONCE)
 
     def _forecast_together(
         self, scenes: Sequence[tuple[Scene, list[_Present]]], output: Window, name: str
     ) -> Iterator[SceneForecast]:
         presents = [present for _, own in scenes for present in own]
-        pasts = _joined([present.frames.pasts for present in presents])
+        pasts = joined([present.frames.pasts for present in presents])
         firsts = np.cumsum([0, *(len(present.frames.agents) for present in presents)])
         placed = list(zip(presents, firsts.tolist(), strict=False))
         chosen = np.concatenate([present.chosen + first for present, first in placed])
-        links = _joined([p.near_agents._replace(index=p.near_agents.index + n) for p, n in placed])
+        links = joined([p.near_agents._replace(index=p.near_agents.index + n) for p, n in placed])
         near_agents = _nearby(self._encoded("encode_tracks", pasts), links)
-        near_pieces = _joined([present.near_pieces for present in presents])
+        near_pieces = joined([present.near_pieces for present in presents])
 
         decode = functools.partial(_decode, self._module, self._choice, output, self._variables)
-        inputs = (_taken(pasts, chosen), near_agents, near_pieces)
-        local, start = _in_parts(decode, inputs, _TARGETS_AT_ONCE), 0
+        inputs = (taken(pasts, chosen), near_agents, near_pieces)
+        local, start = in_parts(decode, inputs, _TARGETS_AT_ONCE), 0
         for scene, own in scenes:
             order = np.concatenate([present.rows for present in own]).argsort()
             origins_m = np.concatenate([p.frames.origin_m[p.chosen] for p in own])[order]
             ahead = np.concatenate([p.frames.direction[p.chosen] for p in own])[order]
             axes = np.stack([as_pairs(ahead), as_pairs(1j * ahead)], axis=-1)
-            rows = _taken(local, start + order)
+            rows = taken(local, start + order)
             yield from_frames(scene, rows, as_pairs(origins_m), axes, output.rate_hz, name)
             start += len(order)
 
@@ -146,23 +146,5 @@ def _decode(
     return choose_modes(forecast._replace(curve=None), choice)
 
 
-def _in_parts(stage: Callable[[Any], _Tree], rows: Any, size: int) -> _Tree:
-    """Runs a stage on `size` rows at a time. The last part is filled up with its last row."""
-    count = len(jax.tree.leaves(rows)[0])
-    places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    results = [stage(_taken(rows, part)) for part in places]
-    return _taken(_joined(jax.device_get(results)), slice(count))
-
-
 def _nearby(tokens: Tokens, links: Links) -> Nearby:
-    return Nearby(_taken(tokens, links.index), links.pose, links.valid)
-
-
-def _taken(tree: _Tree, rows: np.ndarray | slice) -> _Tree:
-    return jax.tree.map(lambda array: array[rows], tree)
-
-
-def _joined(trees: Sequence[_Tree]) -> _Tree:
-    if len(trees) == 1:
-        return trees[0]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+    return Nearby(taken(tokens, links.index), links.pose, links.valid)
