@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from input_pipeline.sites.sightings import FUTURE_S, Targets, positions_at
 from input_pipeline.target_groups import stands_still
 from mfjax.inference.drafts import as_float_pairs, draft_of
 from mfjax.layers.site_attention import Draft
+
+WORLDS = 200
 
 
 class Examples(NamedTuple):
@@ -35,7 +38,7 @@ def joined(parts: Iterable[Examples]) -> Examples:
 
 def examples_of(model: mfjax.Forecaster, site: sites.Site, seen: sites.Site = ()) -> Examples:
     """The model and the memory are given `seen`, and the truth is that of `site`."""
-    model = dataclasses.replace(model.at_rate(2), input_rate_hz=1 / np.diff(site[0].time_s).mean())
+    model = sites.as_given(model, site)
     memory, parts, numbers, earlier = SiteMemory(), [], {}, None
     for scene, forecast in zip(site, model.forecast_scenes(seen or site), strict=True):
         targets = Targets.of(forecast.scene)
@@ -48,8 +51,15 @@ def examples_of(model: mfjax.Forecaster, site: sites.Site, seen: sites.Site = ()
         tracks = np.array([numbers.setdefault(id, len(numbers)) for id in targets.ids])
         watched_s = targets.time_s - memory.start_s
         part = Examples(draft_of(forecast, targets), near, true_m, watched_s, tracks)
-        parts.append(part.at(np.isfinite(true_m).all(axis=(1, 2))))
+        parts.append(part)
     return joined(parts)
+
+
+def sources_of(model: mfjax.Forecaster, stores: Path, with_real: bool) -> dict[str, Examples]:
+    """A real site is replayed several times, with other flaws each time."""
+    simulated, real = sites.simulated(stores, WORLDS), sites.real(stores) if with_real else {}
+    sources = {name: training_examples(model, some, 250) for name, some in simulated.items()}
+    return sources | {name: training_examples(model, x * 3, 3000) for name, x in real.items()}
 
 
 def training_examples(model, each: Iterable[sites.Site], most: int, seed: int = 0) -> Examples:
@@ -68,7 +78,9 @@ def training_examples(model, each: Iterable[sites.Site], most: int, seed: int = 
             seen = [*map(_without_classes, seen)]
         parts.append(examples_of(model, site, seen))
     examples = joined(parts)
-    return examples.at(examples.near.valid.any(axis=1))
+    return examples.at(
+        examples.near.valid.any(axis=1) & np.isfinite(examples.true_m).all(axis=(1, 2))
+    )
 
 
 def _thinned(site: sites.Site, most: int, rng: np.random.Generator) -> sites.Site:

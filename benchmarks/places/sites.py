@@ -22,8 +22,6 @@ HELD_OUT = {
     "Xi'an crossings": ("sind", "Xi'an"),
     "ETH entrance": ("eth-ucy", "biwi_eth"),
     "Hotel pavement": ("eth-ucy", "biwi_hotel"),
-    "Zara shopfront": ("eth-ucy", "zara02"),
-    "University square": ("eth-ucy", "students003"),
 }
 _VALIDATION_CAMPUS, _VALIDATION_CITY = ("gates_video2", "hyang_video12"), "singapore-queenstown"
 _CLIPS_APART_S = 15  # Those of a SUMO world.
@@ -33,8 +31,8 @@ def recordings(stores: Path, name: str, part: str = "", split: str | None = None
     store, found = mfjax.Store(stores / name), {}
     for each in [split] if split else store.splits:
         for scene in every_road_user(store.select(each), store.benchmark.window.rate_hz):
-            if part in recording_of(scene):
-                found.setdefault(recording_of(scene), []).append(scene)
+            if part in recording_of(scene.tags):
+                found.setdefault(recording_of(scene.tags), []).append(scene)
     return [sorted(site, key=lambda scene: scene.time_s[0]) for site in found.values()]
 
 
@@ -57,14 +55,20 @@ def real(stores: Path, is_validation: bool = False) -> dict[str, list[Site]]:
     campus = [
         site
         for site in recordings(stores, "campus")
-        if recording_of(site[0]).endswith(_VALIDATION_CAMPUS) == is_validation
+        if recording_of(site[0].tags).endswith(_VALIDATION_CAMPUS) == is_validation
     ]
     cities = {}
     for scene in every_road_user(mfjax.Store(stores / "nuscenes").select("train"), 2):
         if (scene.tags["location"] == _VALIDATION_CITY) == is_validation:
             cities.setdefault(scene.tags["location"], []).append(scene)
-    crossings = [] if is_validation else recordings(stores, "sind", "Changchun")
-    return {"walks": campus + crossings, "cities": [_in_turn(own, 30) for own in cities.values()]}
+    if is_validation:
+        walks = recordings(stores, "eth-ucy", "zara01") + recordings(
+            stores, "eth-ucy", "students003"
+        )
+    else:
+        walks = recordings(stores, "walkways") + recordings(stores, "sind", "Changchun")
+    cities = [_in_turn(own, 30) for own in cities.values()]
+    return {"campus": campus, "walks": walks, "cities": cities}
 
 
 def _in_turn(scenes: Site, apart_s: float) -> Site:
@@ -76,6 +80,11 @@ def _in_turn(scenes: Site, apart_s: float) -> Site:
         )
         for number, scene in enumerate(scenes)
     ]
+
+
+def as_given(model: mfjax.Forecaster, site: Site) -> mfjax.Forecaster:
+    """Returns the model for the site's rate, with a step at each half second."""
+    return dataclasses.replace(model.at_rate(2), input_rate_hz=1 / np.diff(site[0].time_s).mean())
 
 
 def without_map(site: Site) -> Site:

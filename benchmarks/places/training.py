@@ -9,10 +9,12 @@ import numpy as np
 import optax
 
 from benchmarks.places.examples import Examples, joined
-from input_pipeline.sites.sightings import FUTURE_S
+from input_pipeline.sites.sightings import FUTURE_S, Targets
+from mfjax.inference.drafts import draft_of
 from mfjax.layers.site_attention import SiteAttention, scale_terms, shift_terms
 
 BATCH = 128
+SHARES = {"sumo": 30, "drawn": 20, "campus": 12, "walks": 18, "cities": 20, "roads": 20}
 _MIRROR = np.array([1, -1], np.float32)
 
 
@@ -54,7 +56,22 @@ def scored(params, examples: Examples) -> dict[str, np.ndarray]:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
 
 
-def train(sources: Mapping[str, Examples], shares: Mapping[str, float], steps: int, seed: int):
+def unwatched(examples: Examples) -> Examples:
+    """Gives the network nothing but the target's own past: a precedent that keeps going."""
+    near, past_m = (
+        jax.tree.map(lambda x: np.zeros_like(x[:, :1]), examples.near),
+        examples.draft.past_m,
+    )
+    near.path_m[:, 0] = np.hstack([past_m, -past_m[:, -2:-1] * FUTURE_S[:, None]])
+    return examples._replace(near=near._replace(valid=~near.valid))
+
+
+def in_own_frames(forecast: mfjax.SceneForecast) -> np.ndarray:
+    return draft_of(forecast, Targets.of(forecast.scene)).xy_m
+
+
+def train(sources: Mapping[str, Examples], steps: int, seed: int):
+    shares = {name: SHARES[name] for name in sources}
     rng, everything = np.random.default_rng(seed), joined(sources[name] for name in shares)
     chances = np.concatenate(
         [np.full(n := len(sources[k].track), v / n) for k, v in shares.items()]

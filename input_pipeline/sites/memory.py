@@ -15,6 +15,7 @@ from input_pipeline.scene import Scene
 from input_pipeline.sites.sightings import (
     FUTURE_S,
     FUTURE_TICKS,
+    PAST_S,
     PAST_TICKS,
     ROUNDING_S,
     TICK_S,
@@ -46,7 +47,8 @@ TRACK = np.dtype([
 _APART_M, _STILL_TICKS = 1.2, 10  # A track leaves a moment after so far, or after so long.
 _LONG_AGO_TICKS = 1000
 _RIPE_TICKS = 2  # A younger moment has too little future to tell anything.
-_SWERVE_M = 5.0  # A track that is this far from where it was bound has a new road user.
+# A track that is this far from where it was bound, or this fast, has a new road user.
+_SWERVE_M, _TOP_MPS = 5.0, 70.0
 _VELOCITY_WEIGHT, _RADIUS_M, _CANDIDATES = 5.0, 25.0, 40
 _UNINDEXED = 1024  # The tree of the newest moments is built anew at each tick, so it stays small.
 
@@ -120,7 +122,7 @@ class SiteMemory:
         found, valid = self._nearest(_keys(targets.origin_m, targets.velocity_mps))
         moments = self.moments if len(self.moments) else np.zeros(1, MOMENT)
         tracks = moments["track"][found]
-        valid &= _is_first(tracks) & targets.has_past[:, None]
+        valid &= _is_first(tracks) & (moments["known"][found] > 0) & targets.has_past[:, None]
         best = np.arange(len(found))[:, None], np.argsort(~valid, kind="stable")[:, :PRECEDENTS]
         near, valid = moments.take(found[best]), valid[best]
         back = (targets.direction.conj()[:, None] * valid).astype(np.complex64)
@@ -145,7 +147,10 @@ class SiteMemory:
         tracks = np.append(self.tracks, np.zeros(1, TRACK)).take([*known, *places.values()])
         now_m = np.append(seen_m, np.full(len(places), np.nan))
         bound_m = 2 * tracks["past_m"][:, -1] - tracks["past_m"][:, -2]
-        new = np.flatnonzero((known < 0) | (abs(now_m - bound_m)[: len(ids)] > _SWERVE_M))
+        has_leapt = (abs(tracks["past_m"] - now_m[:, None]) > -_TOP_MPS * PAST_S).any(axis=1)
+        new = np.flatnonzero(
+            (known < 0) | (has_leapt | (abs(now_m - bound_m) > _SWERVE_M))[: len(ids)]
+        )
         tracks[new] = (0, np.nan, -1, np.inf, self.tick)
         tracks["number"][new] = self.tracks_seen + np.arange(len(new))
         self.tracks_seen += len(new)

@@ -10,6 +10,7 @@ from input_pipeline.features.examples import examples_of
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.loader import TrainingBatches, prefetch
 from input_pipeline.scene import Scene
+from input_pipeline.sites.tasks import SiteTasks
 from input_pipeline.store.reader import Selection
 from input_pipeline.tasks import Task, TaskSpec, TrainingTasks
 
@@ -87,7 +88,7 @@ def tasks(
     features: FeatureSpec,
     *,
     batch_size: int,
-    support: Literal["agent", "scene", "domain"] = "agent",
+    support: Literal["agent", "scene", "domain", "site", "site_and_class"] = "agent",
     support_size: int | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -100,7 +101,10 @@ def tasks(
         batch_size: How many tasks there are in each. `steps` and `seed` are as in `batches`.
         support: With `agent` or `scene` a task has one query, and its support is what the query's
             agent, or all agents of its kind, had done by then. With `domain` the support and as
-            many queries come from different scenes of one location.
+            many queries come from different scenes of one location. With `site` the support is
+            whole futures that had elapsed at some time of a recording or a simulated world, and as
+            many queries are other road users from then on. `site_and_class` keeps both to one
+            class. To hold whole sites out, select scenes by their tag `recording` or `world`.
         support_size: By default 8 for `agent`, and otherwise 32.
 
     Examples:
@@ -108,10 +112,20 @@ def tasks(
         >>> supports.future.xy_m.shape, queries.future.xy_m.shape
         ((2, 8, 12, 2), (2, 1, 12, 2))
     """
-    if support not in ("agent", "scene", "domain"):
-        raise InputError(f"support must be agent, scene or domain, not {support!r}.")
-    spec, rows = TaskSpec(support=support, support_size=support_size), _own_rows(batch_size, 0, 1)
-    source = TrainingTasks(_held(scenes), features, batch_size, seed, False, rows, tasks=spec)
+    common = _held(scenes), features, batch_size, seed, False, _own_rows(batch_size, 0, 1)
+    source: TrainingTasks
+    match support:
+        case "agent" | "scene" | "domain":
+            source = TrainingTasks(
+                *common, tasks=TaskSpec(support=support, support_size=support_size)
+            )
+        case "site" | "site_and_class":
+            spec = TaskSpec(support="domain", support_size=support_size)
+            source = SiteTasks(*common, tasks=spec, by_class=support != "site")
+        case _:
+            raise InputError(
+                f"support must be agent, scene, domain, site or site_and_class, not {support!r}."
+            )
     return _streamed(source, 0, steps, workers=0)
 
 

@@ -141,5 +141,5 @@ def _local(pool: Selection, scored: Selection) -> Selection:
 
 
 def _in_time_order(scenes: Selection, by_recording: bool) -> Selection:
-    starts = [(recording_of(scene) * by_recording, scene.time_s[0]) for scene in scenes]
+    starts = [(recording_of(scene.tags) * by_recording, scene.time_s[0]) for scene in scenes]
     return scenes.at(sorted(range(len(starts)), key=starts.__getitem__))

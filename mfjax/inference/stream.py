@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath, as_path
 from input_pipeline.readers.table import read_scenes
 from input_pipeline.readers.table.sites import surroundings_of

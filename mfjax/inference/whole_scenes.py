@@ -30,6 +30,7 @@ from mfjax.models.base import Variables
 from mfjax.models.general import General
 from mfjax.models.mode_selection import ModeChoice, choose_modes
 
+_Inputs = tuple[Pasts, Nearby, Nearby]
 _TARGETS_AT_ONCE, _TOKENS_AT_ONCE = 32, 128
 _TARGETS_GATHERED = 256  # From several scenes, where each has too few to fill the stages.
 
@@ -108,10 +109,12 @@ class WholeScenes:
         encode = functools.partial(_encode, self._module, stage, self._variables)
         return in_parts(encode, elements, _TOKENS_AT_ONCE)
 
-    def _forecast_together(
-        self, scenes: Sequence[tuple[Scene, list[_Present]]], output: Window, name: str
-    ) -> Iterator[SceneForecast]:
-        presents = [present for _, own in scenes for present in own]
+    def decoder_inputs(self, scene: Scene, stride: float) -> tuple[np.ndarray, _Inputs]:
+        """Returns the row of each target, and what the model's stage `decode` takes."""
+        presents = list(self._presents(scene, stride))
+        return np.concatenate([each.rows for each in presents]).argsort(), self._inputs(presents)
+
+    def _inputs(self, presents: Sequence[_Present]) -> _Inputs:
         pasts = joined([present.frames.pasts for present in presents])
         firsts = np.cumsum([0, *(len(present.frames.agents) for present in presents)])
         placed = list(zip(presents, firsts.tolist(), strict=False))
@@ -119,9 +122,13 @@ class WholeScenes:
         links = joined([p.near_agents._replace(index=p.near_agents.index + n) for p, n in placed])
         near_agents = _nearby(self._encoded("encode_tracks", pasts), links)
         near_pieces = joined([present.near_pieces for present in presents])
+        return taken(pasts, chosen), near_agents, near_pieces
 
+    def _forecast_together(
+        self, scenes: Sequence[tuple[Scene, list[_Present]]], output: Window, name: str
+    ) -> Iterator[SceneForecast]:
+        inputs = self._inputs([present for _, own in scenes for present in own])
         decode = functools.partial(_decode, self._module, self._choice, output, self._variables)
-        inputs = (taken(pasts, chosen), near_agents, near_pieces)
         local, start = in_parts(decode, inputs, _TARGETS_AT_ONCE), 0
         for scene, own in scenes:
             order = np.concatenate([present.rows for present in own]).argsort()

@@ -1,0 +1,130 @@
+"""python -m benchmarks.places STORES RUNS
+
+STORES is the corpus of `benchmarks.general`. The work is kept in RUNS, and resumes from there.
+"""
+
+import logging
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import mfjax
+from benchmarks.places import rivals, showing, sites, training
+from benchmarks.places.examples import examples_of, sources_of
+from mfjax.cli.process import use_compilation_cache
+from mfjax.runs import site_weights
+
+SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1200, 2500, 300
+BASE_SHARES = {"streets": 30, "nuscenes-movers": 20, "argoverse1": 12, "argoverse1-more": 12}
+BASE_SHARES |= {"campus": 12, "sumo-worlds": 14}
+FINE_TUNING_RATES = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3)
+
+
+def trained_base(stores: Path, runs: Path) -> Path:
+    """`general-sim`, trained on with real recordings from none of the sites that are held out."""
+    own, *others = (str(stores / name) for name in BASE_SHARES)
+    settings = {"train.steps": BASE_STEPS, "train.evaluate_every": BASE_STEPS}
+    settings |= {"train.init_from": "general-sim", "optimizer.learning_rate": 2e-3}
+    settings |= {"data.drop_map": 0.5, "data.drop_neighbours": 0.1}
+    settings |= {"data.mix": others, "data.weights": list(BASE_SHARES.values())}
+    if not (runs / "export").exists():
+        run = mfjax.train(mfjax.load_config("general", settings), data=own, out=runs / "base")
+        mfjax.export(run, out=runs / "export")
+    return runs / "export"
+
+
+def kept(file: Path, make):
+    if not file.exists():
+        file.write_bytes(pickle.dumps(make()))
+    return pickle.loads(file.read_bytes())
+
+
+def encoded(model, site: sites.Site) -> rivals.Encoded:
+    return rivals.encoded(model, site, examples_of(model, site))
+
+
+def by_attention(base: Path, held_out: dict, sources: dict, seed: int) -> dict:
+    """The adapting model is scored as users run it, with its guard."""
+    site_weights.write(base, training.train(sources, STEPS, seed))
+    model = mfjax.load(base).with_adaptation(5, support="scene", online=True)
+    blind = training.train({k: training.unwatched(v) for k, v in sources.items()}, STEPS, seed)
+    found = {}
+    for name, (site, examples, _) in held_out.items():
+        forecasts = sites.as_given(model, site).forecast_scenes(site)
+        drafts_m = np.concatenate([training.in_own_frames(each) for each in forecasts])
+        adapted = examples._replace(draft=examples.draft._replace(xy_m=drafts_m))
+        found[name] = {
+            "Frozen": training.scored(None, examples)["best_of_5"],
+            "Frozen, trained on": training.scored(blind, training.unwatched(examples))["best_of_5"],
+            "Site attention": training.scored(None, adapted)["best_of_5"],
+        }
+    return found
+
+
+def by_rivals(methods: rivals.Rivals, held_out: dict, tasks: list, rate: float, seed: int) -> dict:
+    maml, layer = (train(tasks, META_STEPS, seed) for train in (methods.maml, methods.last_layer))
+    return {
+        name: {
+            "Fine-tuning": methods.fine_tuning_errors(site, rate, seed),
+            "MAML": methods.maml_errors(site, maml, seed),
+            "Bayesian last layer": methods.last_layer_errors(site, layer),
+        }
+        for name, (_, _, site) in held_out.items()
+    }
+
+
+def fine_tuning_rate(methods: rivals.Rivals, model, stores: Path) -> float:
+    validation = [*sites.real(stores, is_validation=True).values()]
+    validation = [encoded(model, sites.without_map(site)) for some in validation for site in some]
+
+    def change(rate: float) -> float:
+        after = [methods.fine_tuning_errors(site, rate, 0).mean() for site in validation]
+        return np.mean(np.divide(after, [methods.frozen_errors(x).mean() for x in validation]))
+
+    changes = {rate: change(rate) for rate in FINE_TUNING_RATES}
+    print("Fine-tuning on validation sites:", {k: f"{v - 1:+.1%}" for k, v in changes.items()})
+    return min(changes, key=changes.get)
+
+
+def main(stores: Path, runs: Path) -> None:
+    model = mfjax.load(base := trained_base(stores, runs))
+    methods = rivals.Rivals(model)
+
+    def held_out_sites():
+        each = {name: sites.held_out(stores, name) for name in sites.HELD_OUT}
+        each = {name: sites.without_map(site) for name, site in each.items()} | {
+            f"{name}, with its map": site for name, site in each.items() if site[0].road_map.layers
+        }
+        each = {name: (site, examples_of(model, site)) for name, site in each.items()}
+        return {name: (*both, rivals.encoded(model, *both)) for name, both in each.items()}
+
+    def meta_training_sites():
+        kinds = sites.simulated(stores, worlds=22) | sites.real(stores)
+        return [encoded(model, sites.without_map(x)) for some in kinds.values() for x in some if x]
+
+    held_out = kept(runs / "held-out.pickle", held_out_sites)
+    sources = kept(runs / "sources.pickle", lambda: sources_of(model, stores, with_real=True))
+    tasks = kept(runs / "tasks.pickle", meta_training_sites)
+    rate = kept(runs / "rate.pickle", lambda: fine_tuning_rate(methods, model, stores))
+    seeds = []
+    for seed in range(SEEDS):
+        others = kept(
+            runs / f"rivals-{seed}.pickle",
+            lambda s=seed: by_rivals(methods, held_out, tasks, rate, s),
+        )
+        own = kept(
+            runs / f"attention-{seed}.pickle",
+            lambda s=seed: by_attention(base, held_out, sources, s),
+        )
+        seeds.append({name: own[name] | others[name] for name in held_out})
+    examples = {name: each[1] for name, each in held_out.items()}
+    print(showing.table(seeds, examples))
+    showing.plot(seeds, examples, runs / "adaptation.png")
+
+
+if __name__ == "__main__":
+    logging.getLogger("mfjax").setLevel(logging.ERROR)
+    use_compilation_cache()
+    main(*map(Path, sys.argv[1:3]))
