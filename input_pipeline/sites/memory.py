@@ -99,7 +99,7 @@ class SiteMemory:
 
     def watch(self, scene: Scene, until_s: float) -> None:
         """Takes in the ticks that it has not had yet, from the frames up to `until_s`."""
-        frames = scene.time_s.searchsorted(until_s + ROUNDING_S)
+        frames = int(scene.time_s.searchsorted(until_s + ROUNDING_S))
         if math.isnan(self.start_s):
             if not (is_seen := scene.tracks.valid[:, :frames].any(axis=0)).any():
                 return
@@ -135,7 +135,8 @@ class SiteMemory:
             known=(near["known"] * valid / FUTURE_TICKS).astype(np.float32),
             age_s=np.where(valid, age_s, 0).astype(np.float32),
             classes=near["class"] * valid,
-            is_own=valid & ([numbers.get(id, -1) for id in targets.ids] == near["track"].T).T,
+            is_own=valid
+            & (near["track"] == np.array([[numbers.get(id, -1)] for id in targets.ids])),
             valid=valid,
         )
 

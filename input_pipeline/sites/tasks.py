@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -69,7 +69,7 @@ class SiteTasks(TrainingTasks):
     @functools.cached_property
     def _places(self) -> list[list[int]]:
         scenes, found = self.scenes, dict[str, list[int]]()
-        listed = scenes.entries.values() if isinstance(scenes, Selection) else scenes
+        listed: Iterable[Any] = scenes.entries.values() if isinstance(scenes, Selection) else scenes
         for place, each in enumerate(listed):
             found.setdefault(recording_of(each.tags), []).append(place)
         return list(found.values())

@@ -53,7 +53,7 @@ class TrackRecord:
     def is_trusted(self) -> bool:
         """False while adapting has clearly done harm."""
         frozen_m, adapted_m = self.totals_m
-        return adapted_m <= (1 + _TOLERATED_SHARE) * frozen_m + _TOLERATED_M
+        return bool(adapted_m <= (1 + _TOLERATED_SHARE) * frozen_m + _TOLERATED_M)
 
     def is_due(self, time_s: float) -> bool:
         return not self._waiting or time_s > self._waiting[-1].time_s + _EVERY_S - ROUNDING_S
@@ -83,7 +83,7 @@ class TrackRecord:
         """Reads the frames up to `until_s`, about once a second, and settles what has elapsed."""
         if not (is_last_look or until_s > self._watched_s + _EVERY_S - ROUNDING_S):
             return
-        frames = scene.time_s.searchsorted(until_s + ROUNDING_S)
+        frames = int(scene.time_s.searchsorted(until_s + ROUNDING_S))
         since_s, self._watched_s = self._watched_s, scene.time_s[max(frames - 1, 0)]
         places = {id: place for place, id in enumerate(scene.tracks.ids)}
         for issued in self._waiting if frames and places else ():

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from input_pipeline.features.spec import Array as AnyArray
 from input_pipeline.scene import AgentClass
 from input_pipeline.sites.memory import Precedents
 from input_pipeline.sites.sightings import FUTURE_S, PAST_S, PAST_TICKS, TICK_S
@@ -35,12 +36,12 @@ DEGREE = 5
 class Draft(NamedTuple):
     """A frozen model's forecasts, and their targets' pasts, each in its own frame."""
 
-    xy_m: Float[Array, "targets modes ticks 2"]
-    logits: Float[Array, "targets modes"]
-    deviation_m: Float[Array, "targets modes"]  # That of the last position.
-    past_m: Float[Array, "targets past 2"]
-    classes: Int[Array, "targets"]
-    has_map: Bool[Array, "targets"]
+    xy_m: Float[AnyArray, "targets modes ticks 2"]
+    logits: Float[AnyArray, "targets modes"]
+    deviation_m: Float[AnyArray, "targets modes"]  # That of the last position.
+    past_m: Float[AnyArray, "targets past 2"]
+    classes: Int[AnyArray, "targets"]
+    has_map: Bool[AnyArray, "targets"]
 
 
 class Revision(NamedTuple):
@@ -74,7 +75,7 @@ class SiteAttention(nn.Module):
 
     @nn.compact
     def __call__(self, draft: Draft, near: Precedents) -> Revision:
-        past_m, start_m = draft.past_m.swapaxes(-1, -2), draft.xy_m.swapaxes(-1, -2)
+        past_m, start_m = jnp.swapaxes(draft.past_m, -1, -2), jnp.swapaxes(draft.xy_m, -1, -2)
         velocity_mps = -past_m[..., -2]
         speed_mps = _length(velocity_mps, -1)
         steady_m = velocity_mps[:, None, :, None] * _AHEAD_S
@@ -109,7 +110,7 @@ class SiteAttention(nn.Module):
 
     @nn.nowrap
     def _precedents(
-        self, agent: Array, past_m: Array, classes: Array, near: Precedents
+        self, agent: Array, past_m: Array, classes: AnyArray, near: Precedents
     ) -> tuple[Float[Array, "targets near width"], Float[Array, "targets near 2 ticks"]]:
         their_past_m, future_m = jnp.split(near.path_m.swapaxes(-1, -2), [PAST_TICKS], axis=-1)
         own_mps, their_mps = -past_m[:, None, :, -2], -their_past_m[..., -2]
@@ -161,7 +162,7 @@ class _Round(nn.Module):
         paths_m: Float[Array, "targets modes 2 ticks"],
         tokens: Float[Array, "targets near width"],
         options_m: Float[Array, "targets near 3 ticks"],  # x, y and the distance travelled.
-        valid: Bool[Array, "targets near"],
+        valid: Bool[AnyArray, "targets near"],
         unit_m: Float[Array, "targets 1 1"],
     ) -> tuple[Array, Array]:
         (count, each), width = modes.shape[:2], self.width
@@ -234,11 +235,11 @@ def _length(vectors: Array, axis: int) -> Array:
     return jnp.sqrt(x**2 + y**2 + 1e-4)
 
 
-def _squashed(values: Array, scale: float) -> Array:
+def _squashed(values: AnyArray, scale: float) -> Array:
     return values * jax.lax.rsqrt(scale * (scale + abs(values)))
 
 
-def _joined(parts: list[Array], axes: int) -> Array:
+def _joined(parts: list[AnyArray], axes: int) -> Array:
     """Flattens all but the first axes of each part, and puts them side by side."""
     flat = [part.reshape(*part.shape[:axes], -1).astype(jnp.float32) for part in parts]
     return jnp.concatenate(flat, axis=-1)

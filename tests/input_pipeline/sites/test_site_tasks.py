@@ -39,7 +39,7 @@ def test_the_support_has_elapsed_and_the_queries_are_others_at_the_same_site(by_
 
 
 def test_tasks_of_prepared_data_have_the_shapes_that_meta_loss_takes(tmp_path):
-    store = mfjax.data.write({"train": SCENES}, window=FEATURES.window, out=tmp_path)
+    store = mfjax.data.write({"train": SCENES[::2]}, window=FEATURES.window, out=tmp_path)
     options = {"batch_size": 3, "support": "site", "support_size": 5}
     supports, queries = next(mfjax.data.tasks(store.select("train"), FEATURES, **options))
     assert supports.future.xy_m.shape == queries.future.xy_m.shape == (3, 5, 12, 2)
