@@ -48,9 +48,12 @@ def is_saving(run):
 
 
 @pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_run_killed_at_random_moments_always_resumes(unbroken, simulated, tmp_path, kills):
+def test_a_run_killed_at_random_moments_always_resumes(request, simulated, tmp_path, kills):
     settings = LONG if kills == 3 else (*LONG, "train.steps=700")
-    unbroken = unbroken if kills == 3 else train(simulated, tmp_path / "unbroken", *settings)
+    if kills == 3:
+        unbroken = request.getfixturevalue("unbroken")
+    else:
+        unbroken = train(simulated, tmp_path / "unbroken", *settings)
     run, rng, mid_save = tmp_path / "run", random.Random(kills), 0
     for kill in range(kills):
         since = time.time_ns()
