@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from mfjax.evaluation.caveats import has_other_horizon
 from mfjax.reporting.bars import MIN_SCENES
 from mfjax.reporting.compared_models import ComparedModel
 from mfjax.reporting.evaluation_pass import CASE_MODES, EvaluationPass
@@ -26,21 +27,27 @@ class Verdict(NamedTuple):
 
     @property
     def is_lowest(self) -> bool:
-        return self.margin not in ("", _LEVEL)
+        """A model with an unfair advantage is never called the best."""
+        return self.best.is_ranked and self.margin not in ("", _LEVEL)
 
 
 def verdict(evaluation: EvaluationPass) -> Verdict | None:
-    """Adapted models have a section of their own, and unranked ones are never called the best."""
+    """Leaves out the oracle, models of another horizon, and adapted ones, which have a section."""
     plain = [compared for compared in evaluation.scored if not compared.before]
     if not plain:
         return None
-    ranked = [compared for compared in plain if compared.is_ranked] or plain[-1:]
-    totals = {compared: evaluation.results[compared].totals for compared in ranked}
+    window = evaluation.scenes.store.benchmark.window
+    alike = [
+        compared
+        for compared in plain
+        if not (compared.forecaster.reads_future or has_other_horizon(compared.forecaster, window))
+    ] or plain[-1:]
+    totals = {compared: evaluation.results[compared].totals for compared in alike}
     errors_m = {compared: own.mean(_METRIC).value for compared, own in totals.items()}
-    best, *others = sorted(ranked, key=errors_m.__getitem__)
+    best, *others = sorted(alike, key=errors_m.__getitem__)
     if not others:
         return Verdict(best, errors_m[best])
-    rival = others[0] if best is ranked[0] else ranked[0]
+    rival = others[0] if best is alike[0] else alike[0]
     change, first_mode = (
         totals[best].change_from(totals[rival], m) for m in (_METRIC, "min_ade_1")
     )

@@ -128,6 +128,15 @@ def test_a_verdict_claims_no_lead_where_there_is_none(handmade, bare_page, tmp_p
     assert tie == f"one has a minADE₅ of {error_m:.2f} m: level with other."
 
 
+@pytest.mark.slow
+def test_a_verdict_says_why_a_lead_is_unfair(simulated, tmp_path):
+    models = ["constant-velocity", "general-small"]
+    opening = section(report(models, data=simulated.path, split="train", out=tmp_path), "verdict")
+    assert words(opening[0]).startswith("general-small † has a minADE₅ of")
+    assert words(opening[0]).endswith("% below constant-velocity.")
+    assert "It sees 3 s, and the benchmark allows 2 s." in words(opening[1])
+
+
 def test_every_part_is_there_in_a_small_page(full_page):
     pictures = {"curves": 6, "calibration": 2, "training": 3, "scenes": 12, "attention": 6}
     for name, count in (pictures | {"adaptation": 2}).items():
