@@ -51,7 +51,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         target: The target's own past.
-        neighbours: That of the agents around it, nearest first.
+        neighbours: The past of the agents around it, nearest first.
         raster: The RGB image of the map and the agents, with +x up.
         lanes: The nearest pieces of centreline, in the direction of travel.
         reach: The road ahead, as `ReachSpec` describes it.

@@ -39,7 +39,7 @@ def read_map(
     Args:
         metres_per_unit: The unit of a GeoJSON map's x and y. The other formats are in metres.
         origin: The latitude and longitude of the tracks' (0, 0).
-        projection: That of the tracks: `utm`, which is the default with an `origin`, `mercator`
+        projection: The tracks' projection: `utm`, which is the default with an `origin`, `mercator`
             scaled at the origin, or a name that PROJ knows, such as `EPSG:25832`.
         offset_m: What to add to every x and y of the map at the end.
     """

@@ -88,7 +88,7 @@ def prepare(
             error.
         columns: For `csv` and the other tables, as are all down to `val_share`: the table's name
             for a column, where it is an unusual one, as in `{"x": "east"}`.
-        units: Those of columns that are not in seconds, metres and radians: `{"time": "ms"}`.
+        units: The units of columns that are not in seconds, metres and radians: `{"time": "ms"}`.
         map: A map's file or a `RoadMap`, in place of the one that the layout finds.
         rate_hz: The rate to resample to. By default the table's own.
         history_s: How much past a model sees. By default 2 s.

@@ -16,12 +16,21 @@ class MetaConfig(TaskSpec):
     """The tasks, the inner loop as `InnerLoop` describes it, and what the outer loop learns.
 
     Attributes:
+        method: How the meta-gradient is found, as in `InnerLoop`.
+        steps: The number of inner steps.
+        step_size: Their learning rate.
         inner_params: Patterns of the paths that the inner loop changes. By default the head's.
-        outer_params: Those that the outer loop changes besides. By default the model's own choice.
-        learn_step_sizes: Whether each number that adapts learns a step size of its own. Only
-            the method `maml` can learn them.
-        shift: The spread of a random distortion of each training task's futures. It gives the
-            inner loop something to learn where the tasks are all alike.
+        outer_params: The paths that the outer loop changes besides. By default the model chooses.
+        first_order: Whether the meta-gradient leaves out the second derivatives.
+        learn_step_sizes: Whether each number that adapts learns a step size of its own. Only the
+            method `maml` can learn them.
+        remat: Whether it recomputes each inner step, to save memory.
+        every_step: Whether the outer loss is the mean over 0, 1, ... `steps` updates, and not the
+            last alone.
+        proximal_weight: How strongly `implicit` holds the parameters near their start. By default
+            it is 1 / (steps * step_size).
+        shift: The spread of a random distortion of each training task's futures. It gives the inner
+            loop something to learn where the tasks are all alike.
     """
 
     method: Literal["maml", "reptile", "implicit"] = "maml"

@@ -65,7 +65,7 @@ def batches(
 
     Args:
         scenes: What `Store.select` returns, which is read as it is needed, or any other scenes.
-        batch_size: That of the global batch.
+        batch_size: The size of the global batch.
         steps: The step to stop before. By default there are as many examples as in one epoch.
         mirror: Whether to show each example mirrored half of the time.
         workers: How many processes build the batches. At 0 one thread does.

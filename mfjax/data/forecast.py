@@ -47,7 +47,7 @@ class Forecast(NamedTuple):
         order: The modes' numbers, most preferred first. Without it they go by probability.
         history_xy_m: Where each mode places the observed steps, if the decoder fits them too.
         attention: Each mode's weights over the cells of the map grid, if the model has them.
-        covariance_m2: That of each position, if the model has them.
+        covariance_m2: The covariance of each position, if the model has them.
         anchors_m: The fixed trajectory that each mode is an offset from, if there is one.
         curve: A basis decoder's coefficients, which give positions at any time.
         velocity_mps: The mean velocity since the step before, if the model forecasts it too.
@@ -84,8 +84,8 @@ class SceneForecast:
         xy_m: Positions, of shape (targets, modes, steps, 2).
         modes: The model's own number for each mode. It is -1 for padding, where a file gives some
             targets fewer modes than others.
-        probabilities: Those of each target's modes, which sum to 1. A file may have none.
-        covariance_m2: That of each position, on the world's axes, if the model has them.
+        probabilities: The probability of each target's modes, which sum to 1. A file may have none.
+        covariance_m2: The covariance of each position, on the world's axes, if the model has them.
         uncertainty: A Shifts submission's own measure for each target. Higher is less sure.
         calibration: The model's, from which `region` is made.
     """
@@ -224,8 +224,8 @@ class SceneForecast:
 
         Args:
             frame: The present, if the targets have several. By default the latest.
-            axes: By default those of a new pyplot figure.
-            level: That of the regions. By default 0.9, if the model is calibrated.
+            axes: The Matplotlib axes to draw into. By default a new figure is made.
+            level: The probability of the regions. By default 0.9, if the model is calibrated.
         """
         from mfjax._plotting import plots  # Matplotlib is slow to import.
 

@@ -63,11 +63,11 @@ def calibrate(
         out: A folder that then serves as a MODEL. It becomes an export with a `calibration.json`,
             or holds that file alone for a physics model. If it is the model's own folder, only the
             file is added.
-        split: That of prepared data. By default `val`, or the only one.
+        split: The split of prepared data. By default `val`, or the only one.
         where: `TAG=PATTERN` conditions that select the scenes.
         max_targets: About how many are forecast of each data, from presents drawn at random.
         overwrite: Whether to replace another calibration or export at `out`.
-        map: That of tables, as are `columns` and `units`. See `predict`.
+        map: A table's map. It, `columns` and `units` are as in `predict`.
     """
     sources = [data] if isinstance(data, str | os.PathLike | Selection) else list(data)
     if not sources:

@@ -70,14 +70,14 @@ def evaluate(
         model: A run folder, an export, a model's name, or what `load` returned.
         where: `TAG=PATTERN` conditions that select the scenes to score.
         distributed: Whether to find the job's other hosts, as `train` does.
-        order: That of the modes: `probability`, `expected_error`, `coverage` or `balanced`.
+        order: The order of the modes: `probability`, `expected_error`, `coverage` or `balanced`.
         kept_modes: How many modes are offered.
         blend_modes: Whether they may be means of the model's own. All three are by default as in
             the model's config.
         adapt_steps: How many gradient steps the model takes on a support set before it forecasts.
         support: `history`, `agent`, `scene` or `domain`; by default as it was meta-trained.
         online: Whether to replay the scenes in time order, and carry adapted weights along.
-        step_size: That of adaptation; by default as it was meta-trained.
+        step_size: The learning rate of adaptation; by default as it was meta-trained.
         support_split: Where a domain's labelled scenes come from. They are never scored.
         support_scenes: How many of them there are.
         moving_only: Whether to leave out the targets that stand still at their present.

@@ -268,9 +268,9 @@ class Forecaster(Predictor):
         Args:
             tracks: A CSV or Parquet file, a pandas, Polars or Arrow table, or a dict of columns.
             at: The present, written as the table's times are. By default each scene's last time.
-            map: A GeoJSON file, or a `RoadMap`.
+            map: A map's file, or a `RoadMap`.
             columns: The table's name for a column, where it is unusual: `{"x": "east"}`.
-            units: Those that are not seconds, metres and radians: `{"time": "ms"}`.
+            units: The units that are not seconds, metres and radians: `{"time": "ms"}`.
         """
         self._refuse_oracle()
         scenes = table.read_scenes(

@@ -102,7 +102,7 @@ class MlpDecoder(_CurveDecoder):
     Attributes:
         window: The times to forecast for.
         basis: The name of a `Basis`, or `direct` to output each future position itself.
-        degree: That of the basis.
+        degree: The degree of the basis.
         gaussian: Whether each position also gets a covariance.
 
     Examples:

@@ -46,8 +46,8 @@ class GridInteraction(Layer):
         kind: `average` weighs all cells alike. `additive` and `multi_head` are those layers. `vit`
             runs a Transformer over the cells, and reads the target's.
         modes: How many heads, and so contexts, `multi_head` has. The others give one context.
-        width: That of the convolutions.
-        stride: That of the first convolution.
+        width: The width of the convolutions.
+        stride: The stride of the first convolution.
         depth: The number of blocks of `vit`.
 
     Examples:
@@ -153,8 +153,8 @@ class PooledInteraction(Layer):
     Attributes:
         kind: With `learnt_distance` each channel learns a factor on that score. `distance_and_area`
             adds a second sum, scored by the ratio of the agents' areas. `none` has no neighbours.
-        map_width: That of a dense layer on the pooled map, or 0 for none.
-        activation: That of the dense layer.
+        map_width: The width of a dense layer on the pooled map, or 0 for none.
+        activation: That layer's activation.
         dropout: The rate on the pooled map.
 
     Examples:

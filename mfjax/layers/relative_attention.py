@@ -43,7 +43,7 @@ class RelativeAttention(Layer):
 
     Attributes:
         depth: The number of blocks. Their parameters are stacked, and a scan runs them.
-        pair_width: That of the tokens, and of c.
+        pair_width: The width of the tokens, and of c.
         dropout: The rate on each block's updates, and the share of near things that are hidden.
         remat: Whether each block is computed again for its gradient, to save memory.
 

@@ -108,9 +108,9 @@ class ResNet(Layer):
 
     Attributes:
         depths: The number of blocks in each stage. Each stage but the first halves the grid.
-        widths: That of each stage.
-        stem: `imagenet` is a 7 x 7 convolution and a max pool. `patch` is one convolution over
-            4 x 4 patches: it shrinks the image as much, at a fraction of the cost on a CPU.
+        widths: The width of each stage.
+        stem: `imagenet` is a 7 x 7 convolution and a max pool. `patch` is one convolution over 4 x
+            4 patches: it shrinks the image as much, at a fraction of the cost on a CPU.
         norm: `batch` keeps `batch_stats`. `layer` normalises each example by itself.
         remat: Whether the backward pass works each block out again, to need less memory.
 

@@ -31,7 +31,7 @@ class VelocityDecoder(Layer):
     covariance, which is a smooth function of time.
 
     Attributes:
-        degree: That of the positions. The velocity has one less.
+        degree: The degree of the positions' series. The velocity's is one less.
 
     Examples:
         >>> pasts = jax.tree.map(lambda x: x[:, 0], graph.agents)

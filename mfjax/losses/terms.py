@@ -17,8 +17,8 @@ def displacement_error(
     """Returns each mode's mean error over the valid steps, and 0 where there are none.
 
     Args:
-        error: That of an offset d from the truth. `distance` is sqrt(|d|^2 + e^2) - e, where
-            e = 0.05 m keeps the gradient finite, and `squared` is |d|^2. `l1` and `smooth_l1`
+        error: How an offset d from the truth is measured. `distance` is sqrt(|d|^2 + e^2) - e,
+            where e = 0.05 m keeps the gradient finite, and `squared` is |d|^2. `l1` and `smooth_l1`
             (Huber) are means over x and y. `rmse` is the root of the mean over steps, x and y.
 
     Examples:

@@ -22,10 +22,12 @@ from mfjax.models.base import ModelConfig
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AutoencoderConfig:
-    """The decoder mirrors the encoder.
+    """The autoencoder of the lane map. Its decoder mirrors its encoder.
 
     Attributes:
-        channels: Those of each convolution of `convolutional`.
+        kind: Which of the thesis's two networks it is.
+        latent: The width of its code.
+        channels: The channels of each convolution of `convolutional`.
         strides: 1 or 2 for each of them.
     """
 
@@ -44,7 +46,11 @@ class AutoencoderConfig:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AutoencoderMlpConfig(ModelConfig):
-    """`widths` are those of the MLP's hidden layers."""
+    """An MLP on the present speed, the nearest agents and a compressed lane map.
+
+    Attributes:
+        widths: The widths of its hidden layers.
+    """
 
     name: str = "autoencoder-mlp"
     autoencoder: AutoencoderConfig = AutoencoderConfig()

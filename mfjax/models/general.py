@@ -32,14 +32,17 @@ from mfjax.models.mode_selection import ModeOrder
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GeneralConfig(ModelConfig):
-    """Its size.
+    """A transformer over the agents and map pieces of a whole scene.
 
     Attributes:
-        width: That of the encoding of an agent that is forecast.
-        pair_width: That of the tokens which it attends to.
+        modes: How many futures are forecast.
+        width: The width of the encoding of an agent that is forecast.
+        pair_width: The width of the tokens that it attends to.
         depth: The number of transformer blocks.
+        heads: The number of attention heads.
         expansion: How many times wider than `width` their hidden layers are.
-        degree: That of the Legendre series of each mode's positions.
+        degree: The degree of the Legendre series of each mode's positions.
+        dropout: The rate on each block's updates, and the share of near things that are hidden.
         remat: Whether each block is computed again for its gradient, to save memory.
     """
 

@@ -26,7 +26,11 @@ _BENDS_M = (3.0, 1.0, 0.5)  # The root mean square of each, for an output of 1.
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MamlConfig(ComposedConfig):
-    """`train` takes all but `residual_width` from the run that `train.init_from` names."""
+    """A trained model with a residual decoder. Its other settings come from `train.init_from`.
+
+    Attributes:
+        residual_width: The width of the residual decoder's hidden layer.
+    """
 
     name: str = "maml"
     residual_width: int = 16

@@ -22,16 +22,18 @@ _TWINS = ("position", "velocity")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Seq2SeqConfig(ModelConfig):
-    """The defaults are the naive model.
+    """LSTM encoders and decoders. The defaults are the paper's naive model.
 
     Attributes:
-        feed: What the decoders read at each step. `repeat`: the encoder's last output.
-            `zero_fill`: the encoder's inputs, then zeros. `recursive`: their own last outputs.
-            With the last two, the decoders start from the encoder's state.
+        feed: What the decoders read at each step. `repeat`: the encoder's last output. `zero_fill`:
+            the encoder's inputs, then zeros. `recursive`: their own last outputs. With the last
+            two, the decoders start from the encoder's state.
+        embedding: The width of the layer that embeds each step.
         encoder: The widths of its LSTMs.
-        bridge: That of a linear layer on what the decoders read, or 0 for none.
+        bridge: The width of a linear layer on what the decoders read, or 0 for none.
         decoder: The widths of each decoder's LSTMs.
-        head: Those of the hidden layers of each decoder's head.
+        head: The widths of the hidden layers of each decoder's head.
+        position_scale_m, velocity_scale_mps: What positions and velocities are divided by.
     """
 
     name: str = "seq2seq"

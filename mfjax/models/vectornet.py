@@ -27,7 +27,14 @@ Vectors = tuple[Float[Array, "batch lines vectors features"], Bool[Array, "batch
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class VectorNetConfig(ModelConfig):
-    """`masked` is the share of polylines that training hides, for the graph to rebuild."""
+    """A graph network over tracks and lanes as polylines.
+
+    Attributes:
+        modes: How many futures are forecast.
+        width: The width of each layer.
+        layers: The number of layers that encode a polyline.
+        masked: The share of polylines that training hides, for the graph to rebuild.
+    """
 
     name: str = "vectornet"
     modes: int = 6

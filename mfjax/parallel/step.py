@@ -85,7 +85,7 @@ def make_train_step(
         module: It is called as `module(inputs, training=True)`, and returns a `Forecast`.
         loss: Returns an array of shape (batch,), or a dict of them in which `loss` is minimised.
         accumulate: How many parts each batch is cut into, to fit in less memory.
-        seed: That of dropout, and of any other random stream.
+        seed: The seed of dropout, and of any other random stream.
 
     Examples:
         >>> import jax, mfjax, optax
