@@ -1,3 +1,5 @@
+import doctest
+
 import jax
 import numpy as np
 import pytest
@@ -117,3 +119,12 @@ def test_bad_shapes_and_priors_are_refused():
         BayesianLastLayer.prior(3, 1).adapt(np.ones((5, 3)), np.ones(5))
     with pytest.raises(mfjax.InputError, match="precision must be finite and above 0"):
         BayesianLastLayer.prior(3, 1, precision=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["prior", "adapt", "drift", "predict", "meta_loss"])
+def test_each_method_has_an_example_that_runs(name):
+    names = {"mfjax": mfjax, "jnp": jax.numpy}
+    (example,) = doctest.DocTestFinder().find(getattr(BayesianLastLayer, name), globs=names)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
