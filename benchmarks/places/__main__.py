@@ -16,7 +16,7 @@ from benchmarks.places.examples import examples_of, sources_of
 from mfjax.cli.process import use_compilation_cache
 from mfjax.runs import site_weights
 
-SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1200, 2500, 300
+SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1200, 3000, 300
 BASE_SHARES = {"streets": 30, "nuscenes-movers": 20, "argoverse1": 12, "argoverse1-more": 12}
 BASE_SHARES |= {"campus": 12, "sumo-worlds": 14}
 FINE_TUNING_RATES = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3)

@@ -19,6 +19,7 @@ from mfjax.inference.drafts import as_float_pairs, draft_of
 from mfjax.layers.site_attention import Draft
 
 WORLDS = 200
+_MOST_OF_A_SITE = {"campus": 150, "walks": 800, "cities": 3000}
 
 
 class Examples(NamedTuple):
@@ -59,7 +60,10 @@ def sources_of(model: mfjax.Forecaster, stores: Path, with_real: bool) -> dict[s
     """A real site is replayed several times, with other flaws each time."""
     simulated, real = sites.simulated(stores, WORLDS), sites.real(stores) if with_real else {}
     sources = {name: training_examples(model, some, 250) for name, some in simulated.items()}
-    return sources | {name: training_examples(model, x * 3, 3000) for name, x in real.items()}
+    for name, some in real.items():
+        some = some if name == "cities" else [way for x in some for way in sites.both_ways(x)]
+        sources[name] = training_examples(model, some * 2, _MOST_OF_A_SITE[name])
+    return sources
 
 
 def training_examples(model, each: Iterable[sites.Site], most: int, seed: int = 0) -> Examples:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import mfjax
-from benchmarks.general.places import every_road_user
+from benchmarks.general.places import every_road_user, with_noise
 from benchmarks.places import drawn
 from input_pipeline.sites.replay import recording_of
 
@@ -85,6 +85,27 @@ def _in_turn(scenes: Site, apart_s: float) -> Site:
 def as_given(model: mfjax.Forecaster, site: Site) -> mfjax.Forecaster:
     """Returns the model for the site's rate, with a step at each half second."""
     return dataclasses.replace(model.at_rate(2), input_rate_hz=1 / np.diff(site[0].time_s).mean())
+
+
+def both_ways(site: Site) -> list[Site]:
+    """Makes more of few walkers: every frame is a present, and the recording also runs backwards."""
+    backwards = []
+    for scene in site[::-1]:
+        tracks = dataclasses.replace(
+            scene.tracks,
+            xy_m=scene.tracks.xy_m[:, ::-1],
+            valid=(valid := scene.tracks.valid[:, ::-1]),
+        )
+        scene = dataclasses.replace(
+            scene, time_s=-scene.time_s[::-1], tracks=tracks, targets=np.argwhere(valid)
+        )
+        backwards.append(with_noise(scene, 0.0, np.random.default_rng(0)))  # For its headings.
+    return [[*map(_at_every_frame, each)] for each in (site, backwards)]
+
+
+def _at_every_frame(scene: mfjax.Scene) -> mfjax.Scene:
+    valid, ahead = scene.tracks.valid, int(scene.time_s.searchsorted(scene.time_s[0] + 5.99))
+    return dataclasses.replace(scene, targets=np.argwhere(valid[:, :-ahead] & valid[:, ahead:]))
 
 
 def without_map(site: Site) -> Site:

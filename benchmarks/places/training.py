@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+import mfjax
 from benchmarks.places.examples import Examples, joined
 from input_pipeline.sites.sightings import FUTURE_S, Targets
 from mfjax.inference.drafts import draft_of
 from mfjax.layers.site_attention import SiteAttention, scale_terms, shift_terms
+from mfjax.training.optimizer import make_optimizer
 
 BATCH = 128
 SHARES = {"sumo": 30, "drawn": 20, "campus": 12, "walks": 18, "cities": 20, "roads": 20}
@@ -89,9 +91,8 @@ _start = jax.jit(SiteAttention().init)
 
 
 def _optimizer(steps: int) -> optax.GradientTransformation:
-    rate = optax.warmup_cosine_decay_schedule(0, 5e-3, steps // 30, steps, 5e-5)
-    return optax.flatten(
-        optax.chain(optax.clip_by_global_norm(1), optax.adamw(rate, b2=0.99, weight_decay=0.03))
+    return make_optimizer(
+        mfjax.load_config("general", {"optimizer.learning_rate": 6e-3}).optimizer, steps
     )
 
 

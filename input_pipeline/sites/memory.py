@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Bool, Complex, Float, Int
 
 from input_pipeline.features.spec import Array

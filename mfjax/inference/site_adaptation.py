@@ -14,6 +14,7 @@ from input_pipeline.scene import Scene
 from input_pipeline.sites.memory import Precedents, SiteMemory
 from input_pipeline.sites.replay import follows, presents, replayed
 from input_pipeline.sites.sightings import FUTURE_S, Targets
+from mfjax._programs.jit import stored_jit
 from mfjax.data.calibration import Calibration, kinds_of
 from mfjax.data.forecast import SceneForecast
 from mfjax.inference.batches import in_parts
@@ -102,6 +103,6 @@ class SiteAdaptation:
         return dataclasses.replace(adapted, calibration=calibration)
 
 
-@jax.jit
+@stored_jit
 def _revise(params: Any, inputs: tuple[Draft, Precedents]) -> Any:
     return SiteAttention().apply({"params": params}, *inputs)
