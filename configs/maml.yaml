@@ -1,6 +1,17 @@
-# Dsouza (2021), Algorithm 1 and Experiment 6. See docs/how-to/adapt.md for our departures.
+# Dsouza (2021), Algorithm 1 and Experiment 6.
 #   mfjax train maml size=small train.init_from=BASE --data DATA --out RUN
 # The model, its features and its loss are those of BASE. `plan`, which has none, takes stse's.
+# BASE must have a basis decoder. The residual's output starts at zero, so it starts as BASE.
+#
+# It departs from the thesis in four ways, of which `variant=thesis` undoes the first two:
+# - The outer loss covers every number of steps, as in MAML++ (Antoniou et al.). The thesis's covers
+#   the last alone, which leaves nothing to hold the unadapted model in place.
+# - Step sizes are learnt, as in Meta-SGD (Li et al., 2017).
+# - The residual's last layer reads changes of velocity and the spread of the modes, and weighs three
+#   curves that leave from the present position. On raw positions and the basis's own terms, a few
+#   steps do little but shift the whole path.
+# - Updates are guarded, in training too. In a support loss, the classifier's label stays the mode
+#   that won before the first step: otherwise the loss jumps, and the guard drops good updates.
 
 extends: stse
 model: {name: maml}

@@ -26,7 +26,8 @@ class Route(NamedTuple):
     stopping: float
 
 
-def site(seed: int) -> mfjax.Scene:
+def site(seed: int, duration_s: float = 0, strays: float = 0) -> mfjax.Scene:
+    """`strays` is the share that follow no route. It and the duration are random by default."""
     rng = np.random.default_rng([seed, 1])
     kinds = [["PEDESTRIAN"], ["PEDESTRIAN", "BICYCLE"], ["CAR"], ["CAR", "CAR", *_PACES_MPS]][
         seed % 4
@@ -35,8 +36,10 @@ def site(seed: int) -> mfjax.Scene:
     gates_m = radius_m * np.exp(2j * np.pi * rng.random(rng.integers(2, 7)))
     hubs_m = 0.3 * radius_m * _normal(rng, rng.integers(1, 4))
     routes = [_route(rng, rng.choice(kinds), gates_m, hubs_m) for _ in range(rng.integers(2, 12))]
-    shares, strays = rng.dirichlet(np.ones(len(routes))), rng.uniform(0, 0.5) ** 2
+    shares, strays = rng.dirichlet(np.ones(len(routes))), max(rng.uniform(0, 0.5) ** 2, strays)
     frames, count = RATE_HZ * int(rng.uniform(100, 240)), int(np.exp(rng.uniform(3.2, 5.2)))
+    if duration_s:
+        frames, count = round(RATE_HZ * duration_s), round(duration_s / 6)
     looseness, classes = np.exp(rng.uniform(-1, 0.7, 3)), []
     xy_m, valid = np.zeros((count, frames), complex), np.zeros((count, frames), bool)
     for agent, start in enumerate(rng.integers(0, frames - 10, count)):

@@ -88,7 +88,7 @@ def as_given(model: mfjax.Forecaster, site: Site) -> mfjax.Forecaster:
 
 
 def both_ways(site: Site) -> list[Site]:
-    """Makes more of few walkers: every frame is a present, and the recording also runs backwards."""
+    """Makes more of few walkers: every frame is a present, and time also runs backwards."""
     backwards = []
     for scene in site[::-1]:
         tracks = dataclasses.replace(

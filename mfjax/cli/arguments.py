@@ -326,12 +326,15 @@ def _modes(parser: argparse.ArgumentParser) -> None:
 def _adapt_steps(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("adaptation")
     group.add_argument(
-        "--adapt-steps", type=int, metavar="N", help="gradient steps on a support set (default: 0)"
+        "--adapt-steps",
+        type=int,
+        metavar="N",
+        help="gradient steps on a support set; above 0, general watches its site (default: 0)",
     )
     group.add_argument(
         "--support",
         choices=("history", "agent", "scene", "domain"),
-        help="what to adapt on (default: what the model was meta-trained with)",
+        help="what to adapt on (default: as meta-trained; else scene for general, history, or agent)",
     )
     return group
 

@@ -75,11 +75,14 @@ def evaluate(
         blend_modes: Whether they may be means of the model's own. All three are by default as in
             the model's config.
         adapt_steps: How many gradient steps the model takes on a support set before it forecasts.
+            See `Forecaster.with_adaptation`.
         support: `history`, `agent`, `scene` or `domain`; by default as it was meta-trained.
         online: Whether to replay the scenes in time order, and carry adapted weights along.
         step_size: The learning rate of adaptation; by default as it was meta-trained.
-        support_split: Where a domain's labelled scenes come from. They are never scored.
-        support_scenes: How many of them there are.
+        support_split: Where a domain's labelled scenes come from. They are a seeded choice among
+            those of the scored locations, and are never scored. By default they are from `train`
+            if it has those locations, and else up to a quarter of the scored split is set aside.
+        support_scenes: How many there are. By default 8, or as many as hold 512 targets.
         moving_only: Whether to leave out the targets that stand still at their present.
         joint: Whether to score `SceneForecast.joint` too, and to use it in a benchmark's joint
             metrics. Otherwise those pair the targets' modes by rank.
