@@ -14,6 +14,7 @@ from input_pipeline.worlds.signals import drift, smoothed
 _WARM_UP = 4 * RATE_HZ
 _STEPS = _WARM_UP + FRAMES
 _FORESIGHT_S = 4.0
+_BETWEEN_CLIPS_S = 30.0
 
 
 class _Place(NamedTuple):
@@ -52,7 +53,8 @@ def clips(rng: np.random.Generator, count: int) -> list[Clip]:
         standing=rng.uniform(0.03, 0.3),
         restlessness=rng.uniform(0.5, 1.6),
     )
-    return [Clip(_agents(rng, _crowd(rng, place)), RoadMap()) for _ in range(count)]
+    starts_s = (_BETWEEN_CLIPS_S * number for number in range(count))
+    return [Clip(_agents(rng, _crowd(rng, place)), RoadMap(), start_s) for start_s in starts_s]
 
 
 def _crowd(rng: np.random.Generator, place: _Place) -> _Crowd:

@@ -36,6 +36,7 @@ class Agent(NamedTuple):
 class Clip(NamedTuple):
     agents: list[Agent]
     road_map: RoadMap
+    start_s: float = 0.0  # On its world's clock.
 
 
 def to_scene(clip: Clip, id: str, tags: Mapping[str, str], is_mirrored: bool) -> Scene:
@@ -55,13 +56,18 @@ def to_scene(clip: Clip, id: str, tags: Mapping[str, str], is_mirrored: bool) ->
         size_m=np.array([agent.body[1:] for agent in clip.agents]).reshape(-1, 2),
         valid=valid,
     )
-    time_s = np.arange(FRAMES) / RATE_HZ
+    time_s = clip.start_s + np.arange(FRAMES) / RATE_HZ
     return Scene(
-        id=id, time_s=time_s, tracks=tracks, targets=_targets(valid), road_map=road_map, tags=tags
+        id=id,
+        time_s=time_s,
+        tracks=tracks,
+        targets=targets_among(valid),
+        road_map=road_map,
+        tags=tags,
     )
 
 
-def _targets(valid: np.ndarray) -> np.ndarray:
+def targets_among(valid: np.ndarray) -> np.ndarray:
     """Once a second, everyone who was seen before and is still there at the horizon."""
     window = SUMO_WORLDS.window
     presents = np.arange(window.history_steps - 1, FRAMES - window.future_steps, RATE_HZ)

@@ -40,7 +40,7 @@ def clips(rng: np.random.Generator, kind: str, count: int) -> list[Clip]:
         reach_m = rng.uniform(75, 150) * (2 if plan.is_motorway else 1)
         still = _nearest(parked, start, sight_m, reach_m, int(rng.integers(3, 20)))
         others = _nearest(active, start, sight_m, reach_m, _MOST_AGENTS - len(still))
-        return Clip(others + still, network.road_map)
+        return Clip(others + still, network.road_map, (start - starts[0]) / RATE_HZ)
 
     return [clip(start) for start in starts.tolist()]
 

@@ -126,3 +126,7 @@ def test_one_worker_takes_all_the_jobs_of_a_group(tmp_path):
     stored = list(write_store(source, tmp_path / "data", {"format": "own"}, 2).select("train"))
     assert [scene.id for scene in stored] == list(map(str, range(32)))
     assert len({(int(scene.id) // 8, scene.tags["process"]) for scene in stored}) == 4
+
+
+def test_the_scenes_of_a_world_follow_one_another_on_its_clock():
+    assert [scene.time_s[0] for scene in worlds.simulate(0, OPEN_WORLD)] == [*range(0, 240, 30)]
