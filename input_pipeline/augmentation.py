@@ -12,6 +12,8 @@ from input_pipeline.features.observation import Example
 from input_pipeline.scene import Scene
 
 _LEAST_FUTURE_SHARE = 1 / 3
+_MOST_SCALE = 1.25
+_PACES = (0.8, 0.9, 1.0, 1.1, 1.2)  # Few, so that their samplings can be remembered.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,7 @@ class Augmentation:
         drop_lanes: Its scene graph has the road's edges in place of its lanes.
         drop_neighbours: Each agent of its scene graph sees no other.
         sensor_noise: Its scene graph has some of the faults of a poor tracker.
+        rescale: Its scene graph is up to a quarter larger or smaller, and a fifth faster or slower.
     """
 
     other_moments: float = 0.0
@@ -33,12 +36,18 @@ class Augmentation:
     drop_lanes: float = 0.0
     drop_neighbours: float = 0.0
     sensor_noise: float = 0.0
+    rescale: float = 0.0
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
 
     def applied(self, example: Example, window: Window, rng: np.random.Generator) -> Example:
         swap, which, drop, cut, length, lanes, noise, alone = rng.random(8).tolist()
+        rescale, scale, pace = rng.random(3).tolist()
+        if rescale < self.rescale:
+            example = example._replace(
+                scale=_MOST_SCALE ** (2 * scale - 1), pace=_PACES[int(pace * len(_PACES))]
+            )
         if swap < self.other_moments:
             frames = math.ceil(_LEAST_FUTURE_SHARE * window.future_steps * example.stride - 1e-6)
             if len(moments := _remembered_moments(example.scene, frames)):

@@ -40,6 +40,10 @@ def degraded(clean: Sightings, window: Window, seed: int) -> Sightings:
         if drifting > 0.85:  # A box that leaps for a frame.
             noise *= 1 + 4 * (rng.random(valid.shape) < 0.03)
         points_m = points_m + deviation_m * noise
+    if (coarse := rng.random()) < (0.4 if slow < 0.25 else 0.1):
+        # Coarse positions turn the least jitter into a step, which looks like setting off.
+        grain_m = 0.05 if coarse < 0.05 else 0.1
+        points_m = np.round(points_m / grain_m) * grain_m
     if slow < 0.25:
         every = round(window.rate_hz / _SLOWER_HZ[int(slow / 0.25 * len(_SLOWER_HZ))])
         points_m, valid = _seen_less_often(points_m, valid, max(every, 1))

@@ -82,16 +82,15 @@ class AgentFrames:
 
 def _sightings(example: Example, agents: Int[np.ndarray, "agents"], window: Window) -> Sightings:
     tracks, frame = example.scene.tracks, example.frame
-    past = sampling.on_the_clock(
-        example.scene.time_s, frame, example.stride, window.history_times_s
-    )
-    past = past or sampling.past(frame, example.stride, window.history_steps)
+    stride, times_s = example.stride * example.pace, window.history_times_s * example.pace
+    past = sampling.on_the_clock(example.scene.time_s, frame, stride, times_s)
+    past = past or sampling.past(frame, stride, window.history_steps)
     points_m, valid = past.values(as_complex(tracks.xy_m), agents), past.valid(tracks.valid, agents)
     heading = np.exp(1j * tracks.heading_rad[agents, frame])
     is_known = tracks.valid if tracks.heading_known is None else tracks.heading_known
     if tracks.speed_mps is not None and window.history_steps > 1:
         # A measured speed says where an agent that is seen for the first time has just been.
-        step_m = tracks.speed_mps[agents, frame] * heading / window.rate_hz
+        step_m = tracks.speed_mps[agents, frame] * heading * example.pace / window.rate_hz
         is_new = ~valid[:, :-1].any(axis=1) & is_known[agents, frame] & ~np.isnan(step_m)
         points_m[is_new, -2], valid[is_new, -2] = (points_m[:, -1] - step_m)[is_new], True
     valid[:, : example.hidden_steps] = False

@@ -89,6 +89,8 @@ class Example(NamedTuple):
         hides_lanes: Whether a scene graph has the road's edges, though the map has lanes too.
         hides_neighbours: Whether each agent of a scene graph sees no other.
         noise_seed: If it is set, a scene graph has the faults of a poor sensor, drawn from it.
+        scale: What a scene graph's lengths, and those of its agents' futures, are multiplied by.
+        pace: How many times faster than life they are played.
     """
 
     scene: Scene
@@ -102,6 +104,8 @@ class Example(NamedTuple):
     hides_lanes: bool = False
     hides_neighbours: bool = False
     noise_seed: int | None = None
+    scale: float = 1.0
+    pace: float = 1.0
 
     def target_frame(self, spec: FeatureSpec) -> TargetFrame:
         scene, agent, frame, mirrored, turn_rad, *_ = self

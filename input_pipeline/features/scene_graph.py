@@ -18,6 +18,7 @@ from input_pipeline.features.observation import Example
 from input_pipeline.features.spec import Array, FeatureSpec, SceneSpec
 from input_pipeline.geometry import as_complex, as_pairs
 from input_pipeline.road_map import RoadMap
+from input_pipeline.scene import AgentClass
 
 _AGENT_RADIUS_M, _MAP_RADIUS_M = 100.0, 40.0  # Around the points that an agent looks at.
 _AGENT_LEAD_S = 1.0
@@ -84,6 +85,8 @@ def link_pieces(
     middles_m = cut.origin_m[index * valid]
     valid &= abs(middles_m - points_m[..., None]) < _MAP_RADIUS_M
     valid &= abs(middles_m - origin_m[..., None]) < cut.radius_m
+    # Lanes and kerbs mislead more than they help about a walker at a new place.
+    valid[frames.pasts.classes[chosen] == AgentClass.PEDESTRIAN] = False
     index, valid = (index * valid).reshape(len(chosen), -1), valid.reshape(len(chosen), -1)
     return _links(frames, chosen, cut, index, valid)
 
@@ -151,6 +154,7 @@ def scene_graphs(crops: Sequence[Crop], spec: FeatureSpec) -> SceneGraph:
         ends_m = frames.origin_m[chosen[0]] + np.array([0, frames.direction[chosen[0]]])
         start_m, end_m = view.from_world_complex(ends_m).tolist()
         graph.target_pose[row] = as_pairs(np.array([start_m, end_m - start_m])).ravel()
+    _scale(graph, np.array([crop.example.scale for crop in crops], np.float32))
     _mirror(graph, np.flatnonzero([crop.example.mirrored for crop in crops]))
     return graph
 
@@ -177,11 +181,12 @@ def true_paths(
     paths_m: Complex[np.ndarray, "batch agents steps"] = np.zeros(valid.shape, np.complex64)
     for row, (example, frames, chosen) in enumerate(crops):
         tracks, agents = example.scene.tracks, frames.agents[chosen]
-        time_s, frame, stride = example.scene.time_s, example.frame, example.stride * every
-        ahead = sampling.on_the_clock(time_s, frame, stride, times_s)
+        time_s, frame = example.scene.time_s, example.frame
+        stride = example.stride * example.pace * every
+        ahead = sampling.on_the_clock(time_s, frame, stride, times_s * example.pace)
         ahead = ahead or sampling.future(frame, stride, steps, len(time_s))
         moved_m = ahead.values(as_complex(tracks.xy_m), agents) - frames.origin_m[chosen, None]
-        moved_m *= frames.direction[chosen, None].conj()
+        moved_m *= frames.direction[chosen, None].conj() * example.scale
         paths_m[row, : len(chosen)] = moved_m.conj() if example.mirrored else moved_m
         valid[row, : len(chosen)] = ahead.valid(tracks.valid, agents)
         if example.scene.tags.get("agents") == "movers":
@@ -207,6 +212,12 @@ def _fill(slots: Links, row: int, links: Links, first: np.ndarray, capacity: int
     slots.valid[row, agents] = valid = links.valid & (index >= 0)
     slots.index[row, agents], slots.pose[row, agents] = index * valid, links.pose * valid[..., None]
     return kept
+
+
+def _scale(graph: SceneGraph, scales: Float[np.ndarray, "batch"]) -> None:
+    places_m = (links.pose[..., :2] for links in (graph.near_agents, graph.near_pieces))
+    for xy in (graph.agents.xy_m, graph.agents.velocity_mps, graph.pieces.xy_m, *places_m):
+        xy *= scales.reshape(-1, *[1] * (xy.ndim - 1))
 
 
 def _mirror(graph: SceneGraph, rows: np.ndarray) -> None:

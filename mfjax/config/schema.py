@@ -117,8 +117,10 @@ class DataConfig:
         drop_lanes: The share whose scene graph has the road's edges in place of its lanes.
         drop_neighbours: The share in whose scene graph no agent sees another.
         sensor_noise: The share whose scene graph gets some of a poor tracker's faults: noise of up
-            to 0.4 m, drift, leaps, gaps, a low rate, and missing headings or classes. The future
-            stays clean.
+            to 0.4 m, drift, leaps, rounding, gaps, a low rate, and missing headings or classes. The
+            future stays clean.
+        rescale: The share whose scene graph, with its futures, is up to a quarter larger or
+            smaller, and a fifth faster or slower. It needs `loss.all_agents`.
         mix: Other prepared folders, whose default splits are trained on too. The window, `split`,
             `where`, anchors and validation go by `--data` alone.
         weights: The shares of each batch that come from `--data` and from each folder of `mix`,
@@ -139,6 +141,7 @@ class DataConfig:
     drop_lanes: float = 0.0
     drop_neighbours: float = 0.0
     sensor_noise: float = 0.0
+    rescale: float = 0.0
     mix: tuple[str, ...] = ()
     weights: tuple[float, ...] = ()
     workers: int | None = None

@@ -53,6 +53,10 @@ def check_forecast(config: Config, forecast: Any) -> None:
             "this model does not read. Set them to 0.",
         ),
         (
+            data.rescale and not loss.all_agents,
+            "data.rescale changes only the futures that loss.all_agents scores. Set it to 0.",
+        ),
+        (
             loss.history and forecast.history_xy_m is None,
             "loss.history needs a decoder that fits the history, as a basis does and a direct one "
             "does not. Set loss.history=0, or choose a basis.",

@@ -35,12 +35,15 @@ def test_other_moments_are_those_of_a_plain_search(seed, ahead):
 
 
 def test_each_change_befalls_its_share_of_the_examples():
-    augmentation = Augmentation(other_moments=0.4, drop_map=0.1, cut_history=0.2)
+    augmentation = Augmentation(other_moments=0.4, drop_map=0.1, cut_history=0.2, rescale=0.3)
     example, rng = Example(make_scene([straight(5)]), 0, 4), np.random.default_rng(0)
     changed = [augmentation.applied(example, NUSCENES.window, rng) for _ in range(3000)]
     assert np.mean([x.frame != 4 for x in changed]) == pytest.approx(0.4, abs=0.03)
     assert {x.frame for x in changed} == set(range(1, 13))
     assert np.mean([x.hides_map for x in changed]) == pytest.approx(0.1, abs=0.02)
+    assert np.mean([x.scale != 1 for x in changed]) == pytest.approx(0.3, abs=0.03)
+    for factors in ([x.scale for x in changed], [x.pace for x in changed]):
+        assert 0.8 <= min(factors) < 0.85 < 1.15 < max(factors) <= 1.25
     hidden = collections.Counter(x.hidden_steps for x in changed)
     assert [hidden[steps] / 3000 for steps in range(5)] == pytest.approx(
         [0.8, *[0.05] * 4], abs=0.02

@@ -14,6 +14,7 @@ from input_pipeline.features.road_edges import road_edges
 from input_pipeline.features.spec import FeatureSpec, SceneSpec
 from input_pipeline.geometry import Polygons, Polylines, as_complex, as_pairs, rigid_motion
 from input_pipeline.road_map import Lanes, RasterLayers, RoadMap
+from input_pipeline.scene import AgentClass
 from input_pipeline.sensor_noise import Sightings, degraded
 from input_pipeline.simulator import simulate
 from tests.helpers import assert_identical, make_scene, only_target, straight, with_noisy_future
@@ -107,9 +108,10 @@ def test_a_mirrored_graph_shows_the_map_and_the_future_mirrored(hides_lanes):
 
 
 @pytest.mark.parametrize("noise_seed", [None, 1, 2])
-def test_the_future_reaches_no_graph(noise_seed):
-    scene = only_target(simulate(0, 1), 9)
-    ours, theirs = (batch(s, noise_seed=noise_seed) for s in (scene, with_noisy_future(scene)))
+@pytest.mark.parametrize("pace", [1, 1.1])
+def test_the_future_reaches_no_graph(noise_seed, pace):
+    scene, looks = only_target(simulate(0, 1), 9), {"noise_seed": noise_seed, "pace": pace}
+    ours, theirs = (batch(s, **looks) for s in (scene, with_noisy_future(scene)))
     assert_identical(ours.inputs, theirs.inputs)
     assert not np.array_equal(ours.future.agents_m.xy, theirs.future.agents_m.xy)
 
@@ -126,6 +128,30 @@ def test_the_extent_of_a_cropped_image_reaches_no_graph(challenge):
     ours, theirs = (batch(each).inputs.scene for each in (scene, recropped))
     assert 10 < abs(seen_pieces_m(ours)).max() < 74
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), ours, theirs)
+
+
+def test_a_walker_attends_to_no_map():
+    scene = make_scene([straight(1), straight(1, 0, (0, 3))])
+    tracks = dataclasses.replace(scene.tracks, classes=[AgentClass.PEDESTRIAN, AgentClass.BICYCLE])
+    road_map = RoadMap(drivable_area=Polygons.of(CROSS))
+    graph = batch(dataclasses.replace(scene, tracks=tracks, road_map=road_map)).inputs.scene
+    assert graph.near_pieces.valid[0, :2].any(axis=1).tolist() == [False, True]
+
+
+def test_a_rescaled_graph_is_that_of_a_larger_scene_which_is_played_faster():
+    def scene(size, speed):
+        tracks = [straight(4 * size * speed), straight(2 * size * speed, 0, (7 * size, 5 * size))]
+        lane = Polylines.of([size * np.array([(0, 1), (6, 1), (12, 4)])])
+        road_map = RoadMap(lanes=Lanes(("0",), lane, np.empty((0, 2), int)))
+        return dataclasses.replace(make_scene(tracks), road_map=road_map)
+
+    rescaled, built = batch(scene(1, 1), scale=1.25, pace=0.8), batch(scene(1.25, 0.8))
+    assert built.inputs.scene.near_pieces.valid.any()
+    for ours, theirs in zip(
+        *(jax.tree.leaves((x.inputs.scene, x.future.agents_m)) for x in (rescaled, built)),
+        strict=True,
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 def test_noise_moves_the_frames_and_leaves_the_truth_where_it_is():

@@ -153,6 +153,7 @@ def test_the_trained_order_goes_by_probability_within_the_first_five_and_the_res
     [
         ("stse size=small data.sensor_noise=0.5", "features.scene alone"),
         ("stse size=small loss.all_agents=true", "needs a model of whole scenes"),
+        ("stse size=small data.rescale=0.5", "only the futures that loss.all_agents scores"),
         ("general features.scene=null", "reads features.scene"),
         ("general features.scene.map_pieces=3", "must be even"),
         ("general loss.lane=1", "of the target alone"),
