@@ -3,7 +3,6 @@
 python -m benchmarks.general.corpus SOURCES STORES
 """
 
-import dataclasses
 import sys
 import tempfile
 from pathlib import Path
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 import mfjax
+from benchmarks.general.derived import derive_all
 
 WINDOW = {"history_s": 2, "future_s": 6}
 # They may be scenes of nuScenes's `val`.
@@ -46,18 +46,12 @@ def prepare_all(sources: Path, stores: Path, scratch: Path) -> None:
     untested = [path for path in walkways if path.stem in UNTESTED_WALKWAYS]
     prepare("walkways", "eth-ucy", linked("walkways", *untested), val_share=0, **WINDOW)
     prepare("nuscenes", "agentformer", sources / "nuscenes-challenge")
-    if not (stores / "nuscenes-movers" / "mfjax.json").exists():
-        nuscenes = mfjax.Store(stores / "nuscenes")
-        movers = (
-            dataclasses.replace(scene, tags={**scene.tags, "agents": "movers"})
-            for scene in nuscenes.select("train")
-        )
-        window = nuscenes.benchmark.window
-        mfjax.data.write({"train": movers}, window=window, out=stores / "nuscenes-movers")
     prepare("argoverse1", "argoverse1", sources / "argoverse1")
     more = [sources / "argoverse1-more" / split for split in ("train", "val")]
     more = linked("argoverse1-more", *more, sources / "argoverse1/map_files")
     prepare("argoverse1-more", "argoverse1", more)
+
+    prepare("eth-ucy-folds", "eth-ucy", sources / "eth-ucy")
 
     tested = [path for path in walkways if path.stem not in (*UNTESTED_WALKWAYS, "SOURCE")]
     prepare("eth-ucy", "eth-ucy", linked("eth-ucy", *tested), val_share=0, **WINDOW)
@@ -69,3 +63,4 @@ def prepare_all(sources: Path, stores: Path, scratch: Path) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         prepare_all(*map(Path, sys.argv[1:3]), Path(scratch))
+    derive_all(Path(sys.argv[2]))

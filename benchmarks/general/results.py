@@ -39,12 +39,16 @@ def under(scores: dict, name: str, chosen=slice(None)) -> str:
     return "{:.0f}% ({:.0f} to {:.0f})".format(*places.gain(scores, name, chosen))
 
 
-def judge(name: str, recordings: dict) -> None:
-    model = mfjax.load(name)
+def clean_and_noisy(model: mfjax.Forecaster, recordings: dict) -> tuple[dict, dict, dict]:
+    """Returns the scores of each place, of all together, and of all with noise."""
     each = {place: places.errors(model, *data) for place, data in recordings.items()}
     scores = places.with_best_rule(places.joined(list(each.values())))
     noisy = [places.errors(model, *data, NOISE_M) for data in recordings.values()]
-    noisy = places.with_best_rule(places.joined(noisy))
+    return each, scores, places.with_best_rule(places.joined(noisy))
+
+
+def judge(name: str, recordings: dict) -> None:
+    each, scores, noisy = clean_and_noisy(mfjax.load(name), recordings)
 
     def row(label, scores, chosen=slice(None)):
         cells = [f"{len(scores['rule'][chosen]):,}", f"{len(set(scores['track'][chosen])):,}"]

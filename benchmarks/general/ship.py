@@ -1,6 +1,6 @@
 """Exports a stage's run, and calibrates it on scenes that its training left out.
 
-python -m benchmarks.general.ship sim|parked STORES RUN OUT
+python -m benchmarks.general.ship sim|real|last STORES RUN OUT
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ def left_out(stage: str, stores: Path) -> list[mfjax.Selection]:
         return split(name, "train").hold_out(mfjax.load_config("general").data.holdout, 0)[1]
 
     if stage == "sim":
-        return [split("sumo-worlds", "val")[::3]]
+        return [split("varied-worlds", "val")[::3]]
     return [
         *map(held_out, ("streets", "nuscenes-movers", "walkways", "sind")),
         split("dlr-ut", "val"),
