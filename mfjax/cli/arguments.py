@@ -334,7 +334,7 @@ def _adapt_steps(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--support",
         choices=("history", "agent", "scene", "domain"),
-        help="what to adapt on (default: as meta-trained; else scene for general, history, or agent)",
+        help="what to adapt on (default: as meta-trained; else scene, history or agent)",
     )
     return group
 
