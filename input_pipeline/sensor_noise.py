@@ -60,6 +60,9 @@ def degraded(clean: Sightings, window: Window, seed: int) -> Sightings:
         heading = np.where(rng.random(agents) < 0.03, -heading, heading)
     if no_class < 0.2:
         classes = np.full_like(classes, AgentClass.UNKNOWN)
+    elif no_class < 0.7:  # Some wheel a bicycle, and a tracker takes others for cyclists.
+        is_mistaken = (classes == AgentClass.PEDESTRIAN) & (rng.random(agents) < 0.25)
+        classes = np.where(is_mistaken, AgentClass.BICYCLE, classes).astype(classes.dtype)
     return Sightings(points_m, valid, heading, heading_known, classes)
 
 

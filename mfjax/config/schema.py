@@ -117,8 +117,8 @@ class DataConfig:
         drop_lanes: The share whose scene graph has the road's edges in place of its lanes.
         drop_neighbours: The share in whose scene graph no agent sees another.
         sensor_noise: The share whose scene graph gets some of a poor tracker's faults: noise of up
-            to 0.4 m, drift, leaps, rounding, gaps, a low rate, and missing headings or classes. The
-            future stays clean.
+            to 0.4 m, drift, leaps, rounding, gaps, a low rate, missing headings, and missing or
+            mistaken classes. The future stays clean.
         rescale: The share whose scene graph, with its futures, is up to a quarter larger or
             smaller, and a fifth faster or slower. It needs `loss.all_agents`.
         mix: Other prepared folders, whose default splits are trained on too. The window, `split`,
