@@ -6,6 +6,8 @@
 - `trained_on.txt` has a digest of each scene that shaped the weights.
 - `model.stablehlo` is the model with its weights, as `jax.export` serialises it.
 - `calibration.json` has the quantiles of its regions, if it is calibrated.
+- `site_attention.safetensors`, if it is there, is the small network that watches a site. A model of
+  the preset `general` without one uses that of `general-sim`.
 """
 
 import contextlib

@@ -63,8 +63,9 @@ def test_a_tutorial_does_what_it_says(page, tmp_path):
 
 @pytest.mark.parametrize("page", GUIDES, ids=name_of)
 def test_a_guide_runs(page, simulated, tiny_run, tmp_path):
-    shutil.copytree(simulated.path, tmp_path / "data/sim")
-    shutil.copytree(tiny_run, tmp_path / "runs/sim")
+    if page.name != "train.md":  # That one makes them.
+        shutil.copytree(simulated.path, tmp_path / "data/sim")
+        shutil.copytree(tiny_run, tmp_path / "runs/sim")
     rows = [f"{n / 10},{car},{car * n / 2},{4 * car}\n" for n in range(400) for car in (1, 2)]
     (tmp_path / "tracks.csv").write_text("".join(["time,track_id,x,y\n", *rows]))
     run(page, tmp_path, sys.executable)
