@@ -66,7 +66,8 @@ class TrainedModel(NamedTuple):
         return self._replace(variables=jax.device_put(jax.device_get(self.variables), everywhere))
 
     def compiled(self) -> Callable[[Batch], Forecast]:
-        module, choice = self.module, self.config.model.choice
+        model = self.config.model
+        module, choice = model._build_for_forecasts(self.config.features.spec), model.choice
         by_example = sharding.split_by_example(make_mesh(jax.local_devices()))
 
         def apply(batch: Batch) -> Forecast:

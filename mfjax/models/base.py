@@ -78,6 +78,10 @@ class ModelConfig(abc.ABC):
             InputError: If the model needs a feature that is not among `features`.
         """
 
+    def _build_for_forecasts(self, features: FeatureSpec) -> nn.Module:
+        """Returns a module of the same variables that need not initialise, train or adapt."""
+        return self.build(features)
+
     def check_features(self, features: FeatureSpec) -> None:  # noqa: B027
         """Refuses features that a new model would misread. Stored runs keep theirs."""
 

@@ -5,6 +5,8 @@ since a size tells one track from all others, and it learnt the training tracks 
 """
 
 import dataclasses
+import functools
+from operator import itemgetter
 
 import chex
 import flax.linen as nn
@@ -100,21 +102,30 @@ class PathfinderConfig(ModelConfig):
     def build(self, features: FeatureSpec) -> "Pathfinder":
         return Pathfinder(self, features)
 
+    def _build_for_forecasts(self, features: FeatureSpec) -> "Pathfinder":
+        return Pathfinder(self, features, loops_over_members=self.ensemble_size > 1)
+
 
 class Pathfinder(Layer):
     config: PathfinderConfig
     features: FeatureSpec
+    loops_over_members: bool = False  # For forecasts alone: one member is compiled, and not each.
 
     @nn.compact
     def __call__(self, inputs: Inputs, training: bool = False) -> Forecast:
         if raster := self.features.raster:
             chex.assert_shape(inputs.raster, (None, *raster.shape, 3))
-        members = tuple(
-            Member(self.config, self.features, name=f"member{number}", **self._dtypes)(
-                inputs, training
+        names = [f"member{number}" for number in range(1, self.config.ensemble_size + 1)]
+        member = functools.partial(Member, self.config, self.features, **self._dtypes)
+        if self.loops_over_members:
+            each = [self.variables["params"][name] for name in names]
+            stacked = jax.lax.map(
+                lambda params: member(parent=None).apply({"params": params}, inputs, False),
+                jax.tree.map(lambda *arrays: jnp.stack(arrays), *each),
             )
-            for number in range(1, self.config.ensemble_size + 1)
-        )
+            members = tuple(jax.tree.map(itemgetter(row), stacked) for row in range(len(names)))
+        else:
+            members = tuple(member(name=name)(inputs, training) for name in names)
         return Forecast(
             jnp.concatenate([member.xy_m for member in members], axis=1),
             jnp.concatenate([nn.log_softmax(member.logits) for member in members], axis=1),

@@ -98,7 +98,9 @@ def test_members_differ_and_each_has_an_equal_share_of_the_probability():
         "nuscenes-small", "model.ensemble_size=2", "model.refinement_steps=2", "model.width=8"
     )
     inputs = awkward_batch(SPEC).inputs
-    forecast, _ = jax.jit(learner.model.init_with_output)(jax.random.key(0), inputs)
+    forecast, variables = jax.jit(learner.model.init_with_output)(jax.random.key(0), inputs)
+    looped = jax.jit(learner.model.clone(loops_over_members=True).apply)(variables, inputs)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3), looped, forecast)
     shares = jax.nn.softmax(forecast.logits).reshape(4, 2, 36).sum(axis=-1)
     np.testing.assert_allclose(shares, 0.5, atol=1e-5)
     first, second = forecast.members
