@@ -87,8 +87,9 @@ def test_a_short_demo_prints_its_table_and_draws(cli, tmp_path):
     status, output, _ = cli("demo", "--out", tmp_path, "--scenes=12", *TINY)
     assert status == 0
     assert output.splitlines()[1].split() == ["constant-velocity", "physics-oracle", "stse"]
-    red, _, blue = np.asarray(Image.open(tmp_path / "forecasts.png").convert("RGB"), int).T
-    assert (blue - red > 100).sum() > 200
+    for name in ("general-small.png", "forecasts.png"):
+        red, _, blue = np.asarray(Image.open(tmp_path / name).convert("RGB"), int).T
+        assert (blue - red > 100).sum() > 200
     page = (tmp_path / "report/index.html").read_text()
     assert "This traffic is simulated" in page
     assert "Training loss" in page
