@@ -5,7 +5,6 @@
 It needs PyTorch. Neither side's start-up or compilation is counted.
 """
 
-import itertools
 import json
 import os
 import statistics
@@ -19,8 +18,9 @@ import jax
 import torch
 
 import mfjax
+from benchmarks.devkit_examples import DevkitExamples
 from benchmarks.peers import devkit_helper, target_tokens
-from benchmarks.torch_stse import DevkitExamples, Stse
+from benchmarks.torch_stse import Stse
 from mfjax.runs.variables import load_variables
 
 OUR_STEPS, THEIR_STEPS, WARM_UP_STEPS = 600, 6, 2
@@ -54,7 +54,6 @@ def main(root: Path, folder: Path) -> None:
             examples, batch_size, sampler=sampler, num_workers=workers
         )
         theirs[workers] = torch_rate(model, loader)
-    alone = torch_rate(model, itertools.repeat(next(iter(loader)), 100))
 
     run = mfjax.train(config, data=store.path, out=folder / "run")
     lines = [json.loads(line) for line in (run / "metrics.jsonl").read_text().splitlines()]
@@ -71,7 +70,6 @@ def main(root: Path, folder: Path) -> None:
     print(f"{sizes.pop():,} parameters, batches of {batch_size}")
     for workers, rate in theirs.items():
         print(f"PyTorch and the devkit, {workers} workers: {rate:.1f} examples/s")
-    print(f"PyTorch on a batch already in memory: {alone:.0f} examples/s")
     print(f"mfjax: {ours:.0f} examples/s, waiting for input {waiting:.1%} of the time")
     print(f"{ours / max(theirs.values()):.0f} times as fast")
 
