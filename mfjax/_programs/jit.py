@@ -1,11 +1,12 @@
 """`stored_jit`: `jax.jit` whose programs outlive the process."""
 
+import contextlib
 import functools
 import logging
 import pickle
 import secrets
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.experimental import serialize_executable
@@ -14,6 +15,7 @@ from mfjax._programs import folder, keys
 
 logger = logging.getLogger(__name__)
 
+_Result = TypeVar("_Result")
 _PROGRAMS_IN_MEMORY = 256  # For each function.
 _NEEDS_JIT = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
@@ -39,7 +41,11 @@ class stored_jit:
         self._slot: Callable[[Hashable], list[Any]] = functools.lru_cache(_PROGRAMS_IN_MEMORY)(
             lambda signature: []
         )
-        self.lower, self.trace = self._jitted.lower, self._jitted.trace
+        self._traced_last = self._jitted
+        self.lower = self._jitted.lower
+
+    def trace(self, *arguments: Any) -> Any:
+        return self._traced_last.trace(*arguments)
 
     def __call__(self, *arguments: Any) -> Any:
         static = tuple(arguments[index] for index in self._static)
@@ -48,31 +54,50 @@ class stored_jit:
         settings = jax.config.values
         if _needs_jit(leaves, settings):
             return self._jitted(*arguments)
-        call = (static, tree, tuple(map(_type_of, leaves)))
+        type_of = _type_of if "in_shardings" in self._options else _type_and_place_of
+        call = (static, tree, tuple(map(type_of, leaves)))
         if not (slot := self._slot((call, tuple(settings.values())))):
-            slot.append(self._program(call, arguments, leaves))
+            slot.append(self._program(call, arguments))
         return slot[0](*dynamic)
 
-    def _program(self, call: Any, arguments: Sequence[Any], leaves: Sequence[Any]) -> Any:
+    def _program(self, call: Any, arguments: Sequence[Any]) -> Any:
         # On CPU, a program that JAX took from its own cache is serialised without its machine
         # code. Under a name that is new, it is never found there.
-        name = f"stored_{secrets.token_hex(8)}"
-        lower = functools.cache(lambda: self._renamed(name).lower(*arguments))
+        suffix = secrets.token_hex(8)
+        lower = functools.cache(lambda: self._renamed(suffix).lower(*arguments))
         try:
             key = keys.of_call(self._function, self._options, call)
-        except (keys.UnknownCodeError, OSError, ImportError):
-            key = keys.of_traced(lower(), name, self._options, call[-1])
+        except keys.UnknownCodeError:
+            key = keys.of_traced(lower(), suffix, self._options, call[-1])
         if program := _load(key):
             return program
         _save(key, program := lower().compile())
         return program
 
-    def _renamed(self, name: str) -> Any:
+    def _renamed(self, suffix: str) -> Any:
         def function(*arguments: Any) -> Any:
             return self._function(*arguments)
 
-        function.__name__ = name
-        return jax.jit(function, static_argnums=self._static, **self._options)
+        function.__name__ = f"{getattr(self._function, '__name__', 'stored')}_{suffix}"
+        self._traced_last = jax.jit(function, static_argnums=self._static, **self._options)
+        return self._traced_last
+
+
+def stored_result(work: Callable[[], _Result], *depends_on: Any) -> _Result:
+    """Keeps what tracing finds out, such as shapes, under all that it depends on but the source."""
+    if folder.is_off():
+        return work()
+    try:
+        key = keys.of_call(stored_result, *depends_on)
+    except keys.UnknownCodeError:
+        return work()
+    if (content := folder.read(key)) is not None:
+        with contextlib.suppress(Exception):
+            return cast(_Result, pickle.loads(content))
+    result = work()
+    with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+        folder.write(key, pickle.dumps(result))
+    return result
 
 
 def _needs_jit(leaves: Sequence[Any], settings: dict[str, Any]) -> bool:
@@ -89,10 +114,12 @@ def _needs_jit(leaves: Sequence[Any], settings: dict[str, Any]) -> bool:
 def _type_of(leaf: Any) -> Hashable:
     if not hasattr(leaf, "dtype"):
         return type(leaf)
-    if not hasattr(leaf, "sharding"):
-        return leaf.shape, leaf.dtype
-    aval = leaf.aval
-    return aval.shape, aval.dtype, aval.weak_type, leaf.sharding, leaf.committed
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+
+
+def _type_and_place_of(leaf: Any) -> Hashable:
+    is_placed = getattr(leaf, "committed", False)
+    return _type_of(leaf), leaf.sharding if is_placed else None
 
 
 def _load(key: str) -> jax.stages.Compiled | None:

@@ -37,13 +37,17 @@ def of_call(function: Any, *arguments: Any) -> str:
     Raises:
         UnknownCodeError: If the program may differ while the key stays the same.
     """
-    return _key(_source_digest(), _library_versions(), _described((function, *arguments)))
+    try:
+        code = _source_digest(), _library_versions()
+    except (OSError, importlib.metadata.PackageNotFoundError) as error:
+        raise UnknownCodeError from error
+    return _key(code, _described((function, *arguments)))
 
 
-def of_traced(lowered: jax.stages.Lowered, name: str, *arguments: Any) -> str:
-    """Returns a key for any code at all, from what tracing it gave. Its name is left out."""
+def of_traced(lowered: jax.stages.Lowered, suffix: str, *arguments: Any) -> str:
+    """Returns a key for any code at all, from its trace without the suffix of its name."""
     trees = (lowered.in_tree, lowered.out_tree)
-    return _key(lowered.as_text().replace(name, ""), str(trees), repr(arguments))
+    return _key(lowered.as_text().replace(suffix, ""), str(trees), repr(arguments))
 
 
 def _key(*parts: Any) -> str:
@@ -76,6 +80,8 @@ def _described(value: Any) -> Any:
         return repr(value), _described(value.mesh)
     if isinstance(value, jax.sharding.SingleDeviceSharding):
         return repr(value)
+    if isinstance(value, types.MethodType):
+        return "method", value.__name__, _described(value.__self__)
     if kind is functools.partial:
         return "partial", _described((value.func, value.args, value.keywords))
     return _name_of(kind), _contents(value)

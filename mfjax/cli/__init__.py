@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import mfjax
 from input_pipeline.errors import InputError
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with messages.logging_to_stderr(), messages.stdout_reserved():
             options = with_placed_map(options)
+            if argv is None:
+                _set_up_process(command, options)
             result = getattr(mfjax, "list_available" if command == "list" else command)(**options)
         if _speaks_for_the_job():
             text = json.dumps(result, indent=2) if as_json else printing.describe(command, result)
@@ -38,6 +41,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted.", status=130)
     return 0
+
+
+def _set_up_process(command: str, options: dict[str, Any]) -> None:
+    if command == "predict":
+        process.keep_pandas_from_arrow()
+    elif command == "train" and not options.get("distributed"):
+        config = mfjax.load_config(options["preset"], options.get("overrides", ()))
+        process.use_a_device_for_each_core(config)
 
 
 def _speaks_for_the_job() -> bool:

@@ -16,6 +16,7 @@ from input_pipeline.features.batch import Batch, Example, build_batch
 from input_pipeline.features.examples import examples_of, stride_of
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.scene import Scene
+from mfjax._programs.jit import stored_jit
 from mfjax.data.forecast import Forecast, SceneForecast
 from mfjax.inference.adaptation import TargetAdaptation
 from mfjax.inference.batches import padded, rows_of
@@ -25,6 +26,8 @@ from mfjax.inference.whole_scenes import WholeScenes
 from mfjax.inference.world_frame import in_world
 from mfjax.layers.retiming import interpolate, positions_between_steps
 from mfjax.models.mode_selection import order_modes
+
+_ordered = stored_jit(order_modes, static_argnums=1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -175,5 +178,5 @@ class Predictor:
             times_s = self.output.future_times_s
             xy_m = self.positions_at(forecast, window, times_s)
             spread = None if spread is None else interpolate(spread, window, times_s)
-        order = order_modes(forecast, "probability") if forecast.order is None else forecast.order
+        order = _ordered(forecast, "probability") if forecast.order is None else forecast.order
         return Forecast(xy_m, forecast.logits, order, covariance_m2=spread)

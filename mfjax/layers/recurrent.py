@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 Carry = tuple[Array, Array]  # The cell state and the hidden state.
+_MOST_STEPS_UNROLLED = 5
 
 
 def run_lstm(
@@ -21,7 +22,9 @@ def run_lstm(
         carry = jax.tree.map(lambda new, old: jnp.where(is_valid, new, old), updated, carry)
         return carry, carry[1]
 
-    scan = nn.scan(step, variable_broadcast="params", split_rngs={"params": False})
+    # A loop's gradient copies every stacked gate at each step, which a short one can do without.
+    unroll = steps if 0 < (steps := inputs.shape[-2]) <= _MOST_STEPS_UNROLLED else 1
+    scan = nn.scan(step, variable_broadcast="params", split_rngs={"params": False}, unroll=unroll)
     zeros = jnp.zeros((*inputs.shape[:-2], cell.features), jnp.float32)
     valid = jnp.ones(inputs.shape[:-1], bool) if valid is None else valid
     by_step = (jnp.moveaxis(array, -2, 0) for array in (inputs, valid[..., None]))

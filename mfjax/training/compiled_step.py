@@ -10,6 +10,7 @@ import numpy as np
 
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch
+from mfjax._programs.jit import stored_jit, stored_result
 from mfjax.config.schema import Config
 from mfjax.meta.compiling import options_for_tasks
 from mfjax.models.base import Variables
@@ -53,7 +54,8 @@ class CompiledStep:
         else:
             self.learner = learner_type(config, mesh=self.mesh)
 
-        shapes = jax.eval_shape(self.learner.initial_state)
+        initial = self.learner.initial_state
+        shapes = stored_result(lambda: jax.eval_shape(initial), initial)
         self.state_shardings = sharding.state_shardings(shapes, self.mesh)
         _check_model_axis(config, self.state_shardings)
         self.state_shapes = jax.tree.map(
@@ -84,7 +86,7 @@ class CompiledStep:
                 donate_argnums=0,
             )
         platform = self.mesh.devices.flat[0].platform
-        return jax.jit(
+        return stored_jit(
             learner.step,
             in_shardings=(self.state_shardings, self._by_example),
             out_shardings=(self.state_shardings, sharding.replicated(self.mesh)),
@@ -100,9 +102,15 @@ class CompiledStep:
         """Returns those of one step, over all devices."""
         step = self.pretrain if is_pretraining else self.advance
         shapes = (self.state_shapes, self.batch_shapes)
-        # A step that has compiler options cannot be traced inside another function.
-        traced = jax.make_jaxpr(step)(*shapes) if self._is_pmap else step.trace(*shapes).jaxpr
-        return product_flops(traced.jaxpr, with_recomputed)
+
+        def count() -> float:
+            # A step that has compiler options cannot be traced inside another function.
+            traced = jax.make_jaxpr(step)(*shapes) if self._is_pmap else step.trace(*shapes).jaxpr
+            return product_flops(traced.jaxpr, with_recomputed)
+
+        return stored_result(
+            count, product_flops, self.learner, self.mesh, is_pretraining, with_recomputed
+        )
 
     @property
     def peak_flops_per_s(self) -> float | None:
@@ -120,7 +128,7 @@ class CompiledStep:
         """Each device makes its own shards: the whole state is never in one place."""
         # It runs once, and on a CPU optimising it takes far longer than running it.
         is_cpu = self.mesh.devices.flat[0].platform == "cpu"
-        return jax.jit(
+        return stored_jit(
             self.learner.initial_state,
             out_shardings=self.state_shardings,
             compiler_options={"xla_backend_optimization_level": 0} if is_cpu else None,

@@ -107,8 +107,9 @@ def test_what_does_not_divide_is_refused(simulated, tmp_path, overrides, message
 
 
 def test_the_step_compiles_once_and_waits_only_where_it_logs(
-    simulated, tmp_path, monkeypatch, caplog
+    simulated, tmp_path, tmp_path_factory, monkeypatch, caplog
 ):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     array_type, steps, fetched_at = type(jax.numpy.zeros(())), [], set()
     fetch, add = array_type._value.fget, Meter.add
     monkeypatch.setattr(Meter, "add", lambda *args: (steps.append(None), add(*args)))
@@ -118,7 +119,7 @@ def test_the_step_compiles_once_and_waits_only_where_it_logs(
     with jax.log_compiles():
         train(simulated, tmp_path, *intervals)
     assert fetched_at - {0} == {5, 10, 12}
-    assert caplog.text.count("Compiling jit(step)") == 1
+    assert caplog.text.count("Compiling jit(step_") == 1
 
 
 def test_the_profiler_switch_writes_a_trace(simulated, tmp_path):

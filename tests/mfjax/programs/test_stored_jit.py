@@ -11,7 +11,7 @@ import pytest
 from input_pipeline.benchmark import Window
 from mfjax import _lazy
 from mfjax._programs import folder, keys
-from mfjax._programs.jit import stored_jit
+from mfjax._programs.jit import stored_jit, stored_result
 from mfjax.data.forecast import Forecast
 from mfjax.layers.retiming import interpolate
 from mfjax.models.mode_selection import order_modes
@@ -176,3 +176,9 @@ def test_what_was_used_longest_ago_makes_room_and_other_files_stay(programs, mon
     folder.read(first)
     folder.write(third, bytes(1000))
     assert {path.name for path in programs.iterdir()} == {first, third, "notes.txt"}
+
+
+def test_a_result_is_worked_out_once_for_what_it_depends_on():
+    answers = iter(range(9))
+    found = [stored_result(answers.__next__, each) for each in ("a", "b", "a", best, best)]
+    assert found == [0, 1, 0, 2, 3]
