@@ -1,4 +1,4 @@
-# Gollreiter (2023), "Ours" of Table 5.2. See docs/autoencoder-mlp.md for our departures.
+# Gollreiter (2023), "Ours" of Table 5.2. See docs/reference/papers.md for our departures.
 #   mfjax train autoencoder-mlp size=small --data DATA --out RUN
 
 benchmark: commonroad

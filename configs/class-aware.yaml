@@ -1,4 +1,4 @@
-# Pathiraja et al., "Ours" of Table V. See docs/class-aware.md for our departures.
+# Pathiraja et al., "Ours" of Table V. See docs/reference/papers.md for our departures.
 #   mfjax train class-aware size=small --data DATA --out RUN
 
 model:

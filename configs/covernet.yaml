@@ -1,4 +1,4 @@
-# CoverNet (Phan-Minh et al., 2020) with a fixed trajectory set. See docs/baselines.md.
+# CoverNet (Phan-Minh et al., 2020), with a fixed set by default. See docs/reference/papers.md.
 #   mfjax train covernet size=small --data DATA --out RUN
 
 extends: mtp
@@ -9,3 +9,12 @@ model:
 
 loss: {winner: anchor, regression: 0}
 optimizer: {schedule: constant}
+
+variants:  # Section 3.4. At size=small each has as many members as the fixed set.
+  fixed:
+  dynamic:
+    model.decoder.anchors: {count: 682, dynamic: 682, cover_m: 2}
+    small: {model.decoder.anchors: {count: 415, dynamic: 415}}
+  hybrid:
+    model.decoder.anchors: {count: 774, dynamic: 682, cover_m: 2}
+    small: {model.decoder.anchors: {count: 415, dynamic: 366}}

@@ -1,4 +1,4 @@
-# MHA-JAM (Messaoud et al., 2020). See docs/baselines.md for what is our own reading.
+# MHA-JAM (Messaoud et al., 2020). See docs/reference/papers.md for what is our own reading.
 #   mfjax train mha-jam size=small --data DATA --out RUN
 
 extends: stse

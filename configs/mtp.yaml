@@ -1,4 +1,4 @@
-# MTP (Cui et al., 2019), as the nuScenes devkit builds it. See docs/baselines.md.
+# MTP (Cui et al., 2019), as the nuScenes devkit builds it. See docs/reference/papers.md.
 #   mfjax train mtp size=small --data DATA --out RUN
 
 extends: raster-lstm

@@ -1,4 +1,4 @@
-# MultiPath (Chai et al., 2019) on MTP's network. See docs/baselines.md.
+# MultiPath (Chai et al., 2019) on MTP's network. See docs/reference/papers.md.
 #   mfjax train multipath size=small --data DATA --out RUN
 
 extends: mtp

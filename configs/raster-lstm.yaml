@@ -1,4 +1,4 @@
-# Dsouza (2021), Arch-I: Exp-1-basic of Tables 4.5 and 4.6. See docs/dsouza.md.
+# Dsouza (2021), Arch-I: Exp-1-basic of Tables 4.5 and 4.6. See docs/reference/papers.md.
 #   mfjax train raster-lstm size=small --data DATA --out RUN
 
 model:
@@ -36,6 +36,10 @@ variants:  # The rows of Tables 4.1, 4.5 to 4.10, 4.15 and 4.16.
   exp-2-poly: {model.decoder.basis: polynomial, loss.history: 1, small: {loss.history: 0.2}}
   exp-3-ortho: {model.decoder.basis: legendre, loss.history: 1, small: {loss.history: 0.2}}
   exp-3-fftc: {model.decoder.basis: fourier, loss.history: 1, small: {loss.history: 0.2}}
+  xavier: {model.encoder.initial_state: xavier}  # Section 3.2's initial state.
+  50m-ahead:  # Section 3.1's text, which makes 600 x 500 pixels. size=small sees further already.
+    features.raster.ahead_m: 50
+    small: {features.raster.ahead_m: 56}
   without-lstm:
     model.encoder.kind: none
     small:  # Its only clue to speed is the target's trail, so it looks closer and further back.

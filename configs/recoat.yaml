@@ -1,5 +1,5 @@
 # A stand-in for ReCoAt (Huang, Mo and Lv, 2022): its attention formula, decoder and loss are our
-# own reading. See docs/baselines.md.
+# own reading. See docs/reference/papers.md.
 #   mfjax train recoat size=small --data DATA --out RUN
 
 extends: class-aware

@@ -1,4 +1,4 @@
-# Zamora-Anaya and Yang, "19 Bigger" of section 5.1. See docs/seq2seq.md.
+# Zamora-Anaya and Yang, "19 Bigger" of section 5.1. See docs/reference/papers.md.
 #   mfjax train seq2seq-bigger-zero-fill size=small --data DATA --out RUN
 
 extends: seq2seq-naive

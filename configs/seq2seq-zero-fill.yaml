@@ -1,4 +1,4 @@
-# Zamora-Anaya and Yang, "19 Smaller" of section 5.1. See docs/seq2seq.md.
+# Zamora-Anaya and Yang, "19 Smaller" of section 5.1. See docs/reference/papers.md.
 #   mfjax train seq2seq-zero-fill size=small --data DATA --out RUN
 
 extends: seq2seq-naive

@@ -1,4 +1,4 @@
-# Baldelomar (2023), the ST-Transformer of Tables 4.1 to 4.5. See docs/st-transformer.md.
+# Baldelomar (2023), the ST-Transformer of Tables 4.1 to 4.5. See docs/reference/papers.md.
 #   mfjax train st-transformer size=small --data DATA --out RUN
 
 benchmark: shifts
@@ -23,7 +23,8 @@ small:
   optimizer: {schedule: cosine, learning_rate: 3.0e-3, warmup: 0.05, clip_norm: 5}
   train: {steps: 3000, batch_size: 32, evaluate_every: 1000}
 
-variants:  # Tables 4.5 and 4.6.
+variants:  # Tables 4.5 and 4.6, and what chapter 5 proposes.
   no-cnn: {features.raster: null}
   time-only: {features.raster: null, model.spatial_layers: 0}
   rotated: {data.rotate_deg: 180}
+  five-modes: {model.modes: 5, loss.classification: 1}

@@ -1,4 +1,4 @@
-# Dsouza (2021), Arch-II: Exp-5-mha-ortho of Tables 4.13 and 4.14. See docs/dsouza.md.
+# Dsouza (2021), Arch-II: Exp-5-mha-ortho of Tables 4.13 and 4.14. See docs/reference/papers.md.
 #   mfjax train stse size=small --data DATA --out RUN
 
 model:
@@ -39,7 +39,7 @@ small:
   optimizer: {schedule: cosine, learning_rate: 3.0e-3, floor: 0, weight_decay: 0.05, clip_norm: 5}
   train: {steps: 8000, batch_size: 64, evaluate_every: 2000}
 
-variants:  # The rows of Tables 4.11 to 4.14, and two that the thesis describes but did not run.
+variants:  # The rows of Tables 4.11 to 4.14, and four that the thesis describes but did not run.
   exp-4-basic: {model.interaction.kind: average, model.decoder.basis: direct, loss.history: 0}
   exp-4-poly: {model.interaction.kind: average, model.decoder.basis: polynomial}
   exp-4-ortho: {model.interaction.kind: average}
@@ -49,3 +49,9 @@ variants:  # The rows of Tables 4.11 to 4.14, and two that the thesis describes 
   exp-5-mha-fft: {model.decoder.basis: fourier}
   vit: {model.interaction.kind: vit}
   drivable: {loss.drivable_area: 1, loss.margin_m: 0.5}
+  latent: {model.interaction.kind: average, model.latent_width: 2, loss.auxiliary: 0.1}
+  lane-attention:  # `drivable`, with attention over the lanes. The data must have them.
+    model.lane_width: 64
+    features.lanes: {count: 64, points: 10, radius_m: 60}
+    loss: {drivable_area: 1, margin_m: 0.5}
+    small: {model.lane_width: 32, features.lanes: {count: 24, points: 5, radius_m: 50}}

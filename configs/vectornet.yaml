@@ -1,4 +1,4 @@
-# VectorNet (Gao et al., 2020), with six modes. See docs/vectornet.md.
+# VectorNet (Gao et al., 2020), with six modes. See docs/reference/papers.md.
 #   mfjax train vectornet size=small --data DATA --out RUN
 
 benchmark: argoverse1

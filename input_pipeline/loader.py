@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -137,7 +137,14 @@ def _stride(scenes: Selection, window: Window) -> float:
     return scenes.store.benchmark.window.rate_hz / window.rate_hz
 
 
-def sample_futures(scenes: Selection, features: FeatureSpec, seed: int, mirror: bool) -> np.ndarray:
+class Futures(NamedTuple):
+    """Paths of shape (examples, steps, 2), and the speed at which each set off."""
+
+    xy_m: np.ndarray
+    speed_mps: np.ndarray
+
+
+def sample_futures(scenes: Selection, features: FeatureSpec, seed: int, mirror: bool) -> Futures:
     """Returns whole futures, each in its target's frame, drawn evenly from many scenes."""
     rng, window = np.random.default_rng(seed), features.window
     spec = FeatureSpec(window=window, align_heading=features.align_heading)
@@ -151,14 +158,16 @@ def sample_futures(scenes: Selection, features: FeatureSpec, seed: int, mirror: 
             Example(scene, agent, frame, mirror and rng.random() < 0.5, stride=stride)
             for agent, frame in whole[rng.random(len(whole)) < share].tolist()
         ]
-        if examples and (future := build_batch(examples, spec, with_future=True).future):
-            futures.append(future.xy_m)
+        if examples:
+            inputs, future = build_batch(examples, spec, with_future=True)
+            assert future is not None
+            futures.append((future.xy_m, inputs.target.kinematics[:, -1, 0]))
     if not futures:
         raise InputError(
             f"{scenes.store.path}: no target of {scenes.split} has {window.future_s:g} s of "
             "future to make anchors from. Lower features.future_s, or train on longer tracks."
         )
-    return np.concatenate(futures)
+    return Futures(*map(np.concatenate, zip(*futures, strict=True)))
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import numpy as np
 
 from input_pipeline.benchmark import NUSCENES
 from input_pipeline.features.batch import Example, build_batch
+from input_pipeline.loader import Futures
 from mfjax import load_config
 from mfjax.models.base import Start
 from mfjax.training.initialisation import with_arrays
@@ -23,10 +24,24 @@ def learner_for(preset, *overrides, window=NUSCENES.window):
 
 def first_state(learner, futures_m):
     config, state = learner.config, jax.jit(learner.initial_state)()
-    start = Start(features=config.features.spec, seed=0, sample_futures=lambda: futures_m)
+    spec = config.features.spec
+    futures = Futures(futures_m, futures_m[:, 0, 0] * spec.window.rate_hz)
+    start = Start(features=spec, seed=0, sample_futures=lambda: futures)
     values = jax.tree.leaves_with_path(config.model.starting_values(start))
     arrays = {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in values}
     return state._replace(variables=with_arrays(state.variables, arrays))
+
+
+def random_variables(learner):
+    rng = np.random.default_rng(0)
+
+    def draw(path, like):
+        if path[-1].key in ("var", "scale"):
+            return rng.uniform(0.5, 1.5, like.shape).astype(like.dtype)
+        spread = 0.5 * np.prod(like.shape[:-1]) ** -0.5 if like.ndim > 1 else 0.1
+        return rng.normal(0, spread, like.shape).astype(like.dtype)
+
+    return jax.tree.map_with_path(draw, jax.eval_shape(learner.initial_state).variables)
 
 
 def awkward_batch(spec):

@@ -48,9 +48,14 @@ def gaussian_error(
     valid: Bool[Array, "batch steps"],
 ) -> Float[Array, "batch modes"]:
     """Returns the mean over the valid steps of -ln N(truth | position, covariance)."""
+    return mean_over_steps(gaussian_step_errors(xy_m, covariance_m2, true_xy_m, valid), valid)
+
+
+def gaussian_step_errors(
+    xy_m: Array, covariance_m2: Array, true_xy_m: Array, valid: Array
+) -> Float[Array, "batch modes steps"]:
     squared, determinant = _mahalanobis(offsets(xy_m, true_xy_m, valid), covariance_m2)
-    error = (squared + jnp.log(determinant)) / 2 + jnp.log(2 * jnp.pi)
-    return mean_over_steps(error, valid)
+    return (squared + jnp.log(determinant)) / 2 + jnp.log(2 * jnp.pi)
 
 
 def student_mixture_error(

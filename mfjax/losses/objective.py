@@ -14,7 +14,7 @@ from input_pipeline.features.batch import Future, History
 from input_pipeline.features.spec import Label
 from mfjax.data.forecast import Forecast
 from mfjax.data.shapes import assert_forecast_fits
-from mfjax.losses import off_road, winners
+from mfjax.losses import latent, off_road, winners
 from mfjax.losses.errors import (
     ErrorKind,
     gaussian_error,
@@ -33,7 +33,7 @@ _LABELS: dict[str, Label] = {
 }
 _FIRST_MODES = {"first_mode": 1, "first_five": 5}
 _WEIGHTS = (
-    *("regression", "classification", "mixture", "history", "covariance", "spread"),
+    *("regression", "classification", "mixture", "history", "covariance", "spread", "elbo"),
     *_LABELS,
     *_FIRST_MODES,
 )
@@ -71,6 +71,9 @@ class LossConfig:
         spread: The heavy-tailed likelihood of each step under all the modes at once. It trains the
             covariances alone.
         all_agents: Whether to score every agent that a model of whole scenes forecasts.
+        elbo: The negative evidence lower bound, with the modes as the values of a latent.
+        information: A reward for probabilities that differ between examples. It is taken over the
+            examples that are run together, so `train.accumulate` and `pmap` change it a little.
 
     Examples:
         >>> mfjax.losses.LossConfig(drivable_area=1.0).labels  # What its batches must hold.
@@ -97,9 +100,13 @@ class LossConfig:
     first_five: float = 0.0
     spread: float = 0.0
     all_agents: bool = False
+    elbo: float = 0.0
+    information: float = 0.0
 
     def __post_init__(self) -> None:
-        require_non_negative(self, *_WEIGHTS, "auxiliary", "intermediate", "margin_m")
+        require_non_negative(
+            self, *_WEIGHTS, "auxiliary", "intermediate", "information", "margin_m"
+        )
         require_positive(self, "temperature_m")
         if not any(getattr(self, name) for name in _WEIGHTS):
             raise InputError("every term has a weight of 0. Set regression or classification.")
@@ -178,6 +185,14 @@ def losses(
         terms["mixture"] = mixture_error(
             forecast.xy_m, forecast.logits, future.xy_m, future.valid, config.temperature_m
         )
+    if config.elbo:
+        if forecast.covariance_m2 is None:
+            raise ValueError("elbo needs covariances. Give the decoder gaussian=True.")
+        terms["elbo"] = latent.negative_elbo(
+            forecast.xy_m, forecast.covariance_m2, forecast.logits, future
+        )
+    if config.information:
+        terms["information"] = -latent.mutual_information(forecast.logits)
     if config.intermediate and forecast.intermediates:
         earlier = [losses(x, history, future, config, draws) for x in forecast.intermediates]
         terms["intermediate"] = jnp.stack([each["loss"] for each in earlier]).sum(axis=0)

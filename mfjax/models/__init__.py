@@ -11,7 +11,9 @@ from mfjax.models.maml import MamlConfig
 from mfjax.models.pathfinder import PathfinderConfig
 from mfjax.models.seq2seq import Seq2SeqConfig
 from mfjax.models.st_transformer import StTransformerConfig
+from mfjax.models.trajectron import TrajectronConfig
 from mfjax.models.vectornet import VectorNetConfig
+from mfjax.models.walenet import WaleNetConfig
 
 __all__ = ["ModelConfig", "build", "init", "model_config_type"]
 
@@ -24,7 +26,9 @@ _CONFIG_TYPES: dict[str, type[ModelConfig]] = {
     "seq2seq": Seq2SeqConfig,
     "autoencoder-mlp": AutoencoderMlpConfig,
     "st-transformer": StTransformerConfig,
+    "trajectron++": TrajectronConfig,
     "vectornet": VectorNetConfig,
+    "walenet": WaleNetConfig,
 }
 
 

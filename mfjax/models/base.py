@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from input_pipeline.benchmark import Window
 from input_pipeline.errors import InputError
 from input_pipeline.features.spec import FeatureSpec
+from input_pipeline.loader import Futures
 from mfjax.data.forecast import Forecast
 from mfjax.layers.retiming import positions_between_steps
 from mfjax.models.mode_selection import ModeChoice, ModeOrder
@@ -30,7 +31,7 @@ class Start:
 
     features: FeatureSpec
     seed: int
-    sample_futures: Callable[[], Float[np.ndarray, "examples steps 2"]]
+    sample_futures: Callable[[], Futures]
     supplied: frozenset[str] = frozenset()
 
 

@@ -5,14 +5,13 @@ from typing import Protocol
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import traverse_util
 
 from input_pipeline.benchmark import Window
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import blank_batch
 from input_pipeline.features.spec import FeatureSpec
-from input_pipeline.loader import sample_futures
+from input_pipeline.loader import Futures, sample_futures
 from input_pipeline.store.reader import Selection
 from mfjax.models.base import ModelConfig, Start, Variables
 from mfjax.parallel.applying import init_with_output
@@ -77,7 +76,7 @@ def init(
     if not isinstance(config := getattr(module, "config", None), ModelConfig):
         return variables
 
-    def futures() -> np.ndarray:
+    def futures() -> Futures:
         if not isinstance(scenes, Selection):
             raise InputError("This model has anchors. Pass scenes=store.select('train') for them.")
         return sample_futures(scenes, spec, seed=0, mirror=False)

@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array
 
 from input_pipeline.benchmark import Window
-from input_pipeline.errors import InputError, require_positive, require_share
-from input_pipeline.features.batch import Inputs
+from input_pipeline.errors import InputError, require_non_negative, require_positive, require_share
+from input_pipeline.features.batch import History, Inputs
 from input_pipeline.features.spec import FeatureSpec
 from mfjax.data.forecast import Forecast
 from mfjax.layers.base import Layer
 from mfjax.layers.decoders import Features
+from mfjax.layers.dynamics import bicycle_paths
 from mfjax.layers.encoders import Encoded, SpatioTemporalEncoder
 from mfjax.layers.interactions import (
     Context,
@@ -27,13 +28,15 @@ from mfjax.layers.interactions import (
     PooledInteraction,
     PooledKind,
 )
+from mfjax.layers.lane_attention import LaneAttention
+from mfjax.layers.latent import LatentSamples
 from mfjax.layers.tracks import (
     property_features,
     rate_features,
     with_target_first,
 )
 from mfjax.models import imagenet
-from mfjax.models.anchors import choose_anchors
+from mfjax.models.anchors import choose_set
 from mfjax.models.base import ModelConfig, Start, Variables
 from mfjax.models.mode_selection import ModeChoice
 from mfjax.models.parts import DecoderConfig, EncoderConfig, InteractionConfig, ResNetConfig
@@ -50,6 +53,9 @@ class ComposedConfig(ModelConfig):
         state_width: The width of the encoder's LSTMs.
         dropout: The dropout rate.
         activation: The activation of the dense layers.
+        lane_width: The width of each mode's attention over `features.lanes`, or 0 for none.
+        latent_width: The size of a Gaussian latent of which each mode is a sample, or 0 for none.
+            Its divergence from the standard normal is the `auxiliary` loss.
     """
 
     name: str = "composed"
@@ -57,6 +63,8 @@ class ComposedConfig(ModelConfig):
     state_width: int = 64
     dropout: float = 0.0
     activation: Literal["relu", "elu"] = "relu"
+    lane_width: int = 0
+    latent_width: int = 0
     encoder: EncoderConfig = EncoderConfig()
     backbone: ResNetConfig = ResNetConfig()
     interaction: InteractionConfig = InteractionConfig()
@@ -65,6 +73,9 @@ class ComposedConfig(ModelConfig):
     def __post_init__(self) -> None:
         require_positive(self, "modes", "state_width")
         require_share(self, "dropout")
+        require_non_negative(self, "lane_width", "latent_width")
+        if self.latent_width and self.decoder.anchors:
+            raise InputError("a mode is a sample or an anchor, not both. Set latent_width=0.")
         if self.modes > self.candidates:
             raise InputError(
                 f"{self.candidates} anchors cannot give {self.modes} modes. Lower modes, or raise "
@@ -85,7 +96,7 @@ class ComposedConfig(ModelConfig):
 
     @property
     def unread(self) -> tuple[str, ...]:
-        return ("lanes", "reach")
+        return ("reach",) if self.lane_width else ("lanes", "reach")
 
     @property
     def adapted_paths(self) -> tuple[str, ...]:
@@ -106,6 +117,8 @@ class ComposedConfig(ModelConfig):
                 )
         elif not (features.raster or has_tracks):
             raise InputError("The model would see nothing. Set features.raster or an encoder.")
+        if self.lane_width and not features.lanes:
+            raise InputError("model.lane_width attends over lanes. Set features.lanes.count too.")
         return Composed(self, features)
 
     def starting_values(self, start: Start) -> Variables:
@@ -113,9 +126,9 @@ class ComposedConfig(ModelConfig):
         if start.features.raster and "backbone" not in start.supplied:
             backbone = imagenet.backbone_variables(self.backbone)
             values = {collection: {"backbone": tree} for collection, tree in backbone.items()}
-        if self.decoder.anchors and "anchors_m" not in start.supplied:
-            anchors_m = choose_anchors(start.sample_futures(), self.decoder.anchors, start.seed)
-            values["constants"] = {"anchors_m": anchors_m}
+        if (anchors := self.decoder.anchors) and not anchors.sizes.keys() <= start.supplied:
+            futures, window = start.sample_futures(), start.features.window
+            values["constants"] = choose_set(futures, anchors, window, start.seed)
         return values
 
     def positions_at(self, forecast: Forecast, window: Window, times_s: np.ndarray) -> Array:
@@ -128,21 +141,41 @@ class Composed(Layer):
 
     @nn.compact
     def __call__(self, inputs: Inputs, training: bool = False) -> Forecast:
-        config, window = self.config, self.features.window
+        config, divergence = self.config, None
         features, attention = self._interact(inputs, self._encode(inputs, training), training)
         if config.encoder.properties:
             properties = property_features(inputs.target)[:, None].repeat(features.shape[1], axis=1)
             features = jnp.concatenate([features, properties], axis=-1)
-        forecast = self._decode(inputs, features)
+        if config.latent_width:
+            latent = LatentSamples(config.modes, config.latent_width, name="latent", **self._dtypes)
+            features, divergence = latent(features, training)
+        if config.lane_width:
+            assert inputs.lanes is not None
+            lanes = LaneAttention(
+                config.candidates, config.lane_width, name="lanes", **self._dtypes
+            )
+            features = lanes(features, inputs.lanes)
+        forecast = self._decode(inputs, features)._replace(auxiliary=divergence)
         if attention is not None:
             each = jnp.broadcast_to(attention, (*forecast.logits.shape, *attention.shape[2:]))
             forecast = forecast._replace(attention=each)
         if config.decoder.anchors:
-            shape = (config.candidates, window.future_steps, 2)
-            anchors_m = self.variable("constants", "anchors_m", jnp.zeros, shape).value
-            anchors_m = jnp.broadcast_to(anchors_m, forecast.xy_m.shape)
+            anchors_m = self._anchors(config.decoder.anchors.sizes, inputs.target)
             forecast = forecast._replace(xy_m=anchors_m + forecast.xy_m, anchors_m=anchors_m)
         return forecast
+
+    @nn.nowrap
+    def _anchors(self, sizes: dict[str, int], target: History) -> Array:
+        window, parts = self.features.window, []
+        if count := sizes.get("controls_mps2"):
+            controls = self.variable("constants", "controls_mps2", jnp.zeros, (count, 2)).value
+            speed_mps = jnp.where(target.kinematics_valid, target.kinematics, 0.0)[:, -1, 0]
+            parts.append(bicycle_paths(speed_mps, controls, window))
+        if count := sizes.get("anchors_m"):
+            shape = (count, window.future_steps, 2)
+            fixed_m = self.variable("constants", "anchors_m", jnp.zeros, shape).value
+            parts.append(jnp.broadcast_to(fixed_m, (len(target.valid), *shape)))
+        return jnp.concatenate(parts, axis=1)
 
     @nn.nowrap
     def _encode(self, inputs: Inputs, training: bool) -> Encoded:
@@ -156,7 +189,7 @@ class Composed(Layer):
             sizes = config.state_width, own.layers, own.input_width, own.input_steps
             activation = _ACTIVATIONS[config.activation]
             encoder = SpatioTemporalEncoder(
-                *sizes, activation, config.dropout, backbone, **self._dtypes
+                *sizes, activation, config.dropout, backbone, own.initial_state, **self._dtypes
             )
             return self._at_top_level(encoder)(inputs, training)
         rates = rate_features(with_target_first(inputs.target, inputs.neighbours))[:, :, -1]

@@ -11,6 +11,7 @@ from input_pipeline.errors import InputError, require_non_negative, require_posi
 from mfjax.data.forecast import Forecast
 from mfjax.layers import decoders
 from mfjax.layers.bases import Basis, BasisName
+from mfjax.layers.encoders import InitialState
 from mfjax.layers.interactions import GridKind, PooledKind
 from mfjax.layers.resnet import Norm, ResNet
 from mfjax.layers.retiming import positions_between_steps
@@ -29,6 +30,7 @@ class EncoderConfig:
         input_width: The width of a convolution over time before the LSTMs, or 0 for none.
         input_steps: How many steps that convolution spans. At 1 it is a dense layer.
         properties: Whether the decoder also gets the target's class, length and width.
+        initial_state: That of the LSTMs. `xavier` is drawn by Xavier's rule, and then learnt.
     """
 
     kind: Literal["lstm", "present", "none"] = "lstm"
@@ -36,6 +38,7 @@ class EncoderConfig:
     input_width: int = 0
     input_steps: int = 3
     properties: bool = False
+    initial_state: InitialState = "zeros"
 
     def __post_init__(self) -> None:
         require_positive(self, "layers", "input_steps")

@@ -26,11 +26,13 @@ class StTransformerConfig(ModelConfig):
     """The defaults are Table 4.1's. The bitmap CNN is left out if there is no raster.
 
     Attributes:
+        modes: How many futures of all the agents it forecasts. The thesis has one.
         spatial_layers: With none, it is the thesis's Time Transformer.
         filters: Those of each of the CNN's layers, which halve the bitmap.
     """
 
     name: str = "st-transformer"
+    modes: int = 1
     width: int = 256
     heads: int = 8
     spatial_layers: int = 1
@@ -40,7 +42,7 @@ class StTransformerConfig(ModelConfig):
     kernels: tuple[int, ...] = (5, 5, 5, 7)
 
     def __post_init__(self) -> None:
-        require_positive(self, "width", "heads", "encoder_layers", "decoder_layers")
+        require_positive(self, "modes", "width", "heads", "encoder_layers", "decoder_layers")
         require_non_negative(self, "spatial_layers")
         if self.width % self.heads:
             raise InputError(f"{self.heads} heads do not divide a width of {self.width}.")
@@ -111,9 +113,11 @@ class DecoderStep(Layer):
     def remember(self, encoded: Array, valid: Array) -> list[Memory]:
         return [layer.remember(encoded, encoded, valid) for layer in self.past]
 
-    def __call__(self, carry: _Carry, step: Array, pasts: list[Memory]) -> tuple[_Carry, Array]:
+    def __call__(
+        self, carry: _Carry, step: Array, pasts: list[Memory], modes: Array
+    ) -> tuple[_Carry, Array]:
         velocity, caches = carry
-        place = jnp.asarray(time_encoding(self.steps, self.config.width))[step]
+        place = jnp.asarray(time_encoding(self.steps, self.config.width))[step] + modes
         stream, updated = (self.embedding(velocity) + place)[:, :, None], []
         for own, past, cache, memory in zip(self.own, self.past, caches, pasts, strict=True):
             new = own.remember(stream, stream, jnp.ones(stream.shape[:-1], bool))
@@ -147,10 +151,15 @@ class StTransformer(Layer):
             stream = layer(stream, memory)
 
         steps = self._decode(stream, agents.valid, velocity[:, :, -1])
-        xy_m = agents.xy_m[:, :, -1:] + steps.cumsum(axis=2) * (SPEED_SCALE_MPS / window.rate_hz)
-        xy_m = jnp.where(agents.valid[..., -1:, None], xy_m, 0.0)
-        others_m = xy_m[:, None, 1:] if inputs.neighbours else None
-        return Forecast(xy_m[:, :1], jnp.zeros((len(xy_m), 1)), neighbours_xy_m=others_m)
+        moved_m = steps.cumsum(axis=3) * (SPEED_SCALE_MPS / window.rate_hz)
+        xy_m = agents.xy_m[:, None, :, -1:] + moved_m
+        xy_m = jnp.where(agents.valid[:, None, :, -1:, None], xy_m, 0.0)
+        logits = jnp.zeros((len(xy_m), 1))
+        if config.modes > 1:
+            scores = Mlp((config.width,), config.modes, name="logits", **self._dtypes)
+            logits = scores(stream[:, 0, -1])
+        others_m = xy_m[:, :, 1:] if inputs.neighbours else None
+        return Forecast(xy_m[:, :, 0], logits, neighbours_xy_m=others_m)
 
     @nn.nowrap
     def _encode_space(self, inputs: Inputs, agents: History) -> Array:
@@ -175,18 +184,28 @@ class StTransformer(Layer):
         return stream.swapaxes(1, 2)
 
     @nn.nowrap
-    def _decode(self, encoded: Array, valid: Array, velocity: Array) -> Array:
-        """Feeds each output back in, in training too."""
+    def _decode(
+        self, encoded: Array, valid: Array, velocity: Array
+    ) -> Float[Array, "batch modes agents steps 2"]:
+        """Feeds each output back in, in training too. Each mode is another copy of the agents."""
         config, steps = self.config, self.features.window.future_steps
         decoder = DecoderStep(config, steps, name="decoder", **self._dtypes)
-        zeros = jnp.zeros((*valid.shape[:2], steps, config.heads, config.width // config.heads))
+        (batch, agents), modes = valid.shape[:2], jnp.zeros(())
+        if config.modes > 1:
+            modes = self._param("modes", nn.initializers.normal(1.0), (config.modes, config.width))
+            modes = modes.repeat(agents, axis=0)
+        pasts, velocity = jax.tree.map(
+            lambda x: jnp.concatenate([x] * config.modes, axis=1),
+            (decoder.remember(encoded, valid), velocity),
+        )
+        zeros = jnp.zeros((*velocity.shape[:2], steps, config.heads, config.width // config.heads))
         empty = [Memory(zeros, zeros, jnp.zeros(zeros.shape[:3], bool))] * config.decoder_layers
         unroll = nn.scan(
-            lambda module, carry, step, pasts: module(carry, step, pasts),
+            lambda module, carry, step, given: module(carry, step, *given),
             variable_broadcast="params",
             split_rngs={"params": False},
             in_axes=(0, nn.broadcast),
             out_axes=2,
         )
-        pasts = decoder.remember(encoded, valid)
-        return unroll(decoder, (velocity, empty), jnp.arange(steps), pasts)[1]
+        _, velocities = unroll(decoder, (velocity, empty), jnp.arange(steps), (pasts, modes))
+        return velocities.reshape(batch, config.modes, agents, steps, 2)

@@ -40,7 +40,7 @@ def check_forecast(config: Config, forecast: Any) -> None:
     check_forecast_shapes(config.model.name, forecast, config.features.spec.window)
     _check_features(config, has_anchors=forecast.anchors_m is not None)
     loss, data = config.loss, config.data
-    is_gaussian = loss.error == "gaussian" or loss.covariance or loss.spread
+    is_gaussian = loss.error == "gaussian" or loss.covariance or loss.spread or loss.elbo
     faults = [
         (
             loss.all_agents and forecast.agents is None,

@@ -22,7 +22,7 @@ from mfjax.runs import export_folder
 from mfjax.runs.run_folder import Run
 from mfjax.runs.variables import load_variables
 from tests.helpers import TINY, assert_identical, batch_of, run_python
-from tests.models import learner_for
+from tests.models import learner_for, random_variables
 
 FILES = ("export.json", "model.stablehlo", "trained_on.txt", "weights.safetensors")
 WITHOUT_MFJAX = """
@@ -88,18 +88,6 @@ def test_the_stablehlo_gives_them_without_mfjax_or_flax(exported, tiny_run, scen
             name: {"dtype": array.dtype.name, "shape": ["batch", *array.shape[1:]]}
             for name, array in arrays.items()
         }
-
-
-def random_variables(learner):
-    rng = np.random.default_rng(0)
-
-    def draw(path, like):
-        if path[-1].key in ("var", "scale"):
-            return rng.uniform(0.5, 1.5, like.shape).astype(like.dtype)
-        spread = 0.5 * np.prod(like.shape[:-1]) ** -0.5 if like.ndim > 1 else 0.1
-        return rng.normal(0, spread, like.shape).astype(like.dtype)
-
-    return jax.tree.map_with_path(draw, jax.eval_shape(learner.initial_state).variables)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,32 @@
+# WaleNet (Geisslinger et al., 2021), which Gollreiter compares with. See docs/reference/papers.md.
+#   mfjax train walenet size=small --data DATA --out RUN
+#   mfjax evaluate RUN --data DATA --split test --adapt-steps 1 --support agent --online
+
+benchmark: commonroad
+model: {name: walenet, width: 32}
+
+features:
+  neighbours: {count: 20, radius_m: 40}
+  raster:  # 256 x 256 pixels.
+    ahead_m: 64
+    behind_m: 64
+    left_m: 64
+    right_m: 64
+    resolution_m: 0.5
+    layers: [drivable_area, lane_dividers]
+    agents: false
+
+# The original trains on the squared error and then on the likelihood. Here both train at once.
+loss: {error: squared, covariance: 0.1, classification: 0, history: 0}
+optimizer: {schedule: constant, learning_rate: 1.5e-4, clip_norm: 10}
+train: {steps: 60000, batch_size: 128, evaluate_every: 5000}  # The number of steps is our choice.
+
+small:
+  model: {channels: [8, 16, 16, 32]}
+  features:
+    neighbours: {count: 4}
+    raster: {ahead_m: 42, behind_m: 6, left_m: 24, right_m: 24, resolution_m: 2.0, oversample: 4}
+  data: {holdout: 0.05, mirror: true}
+  loss: {error: distance}
+  optimizer: {schedule: cosine, learning_rate: 3.0e-3, beta2: 0.99, weight_decay: 0.01, clip_norm: 5}
+  train: {steps: 6000, batch_size: 32, evaluate_every: 6000, checkpoint_every: 2000}
