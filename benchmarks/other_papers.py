@@ -1,6 +1,6 @@
-"""The figures of the models for Argoverse 1 and CommonRoad, and of the ST-Transformer.
+"""The figures of the models for Argoverse 1 and CommonRoad, the ST-Transformer and Trajectron++.
 
-python -m benchmarks.other_papers argoverse1|commonroad|nuscenes DATA RUNS
+python -m benchmarks.other_papers argoverse1|commonroad|nuscenes DATA RUNS [--rows ROW...]
 """
 
 import argparse
@@ -16,14 +16,18 @@ from mfjax.metrics.intervals import SceneTotals
 from mfjax.runs.run_folder import Run
 from mfjax.runs.variables import load_variables
 
+_SEQ2SEQ = ("naive", "bigger", "biggest", "zero-fill", "bigger-zero-fill", "recursive")
 RUNS = {
-    "argoverse1": ("seq2seq-bigger-zero-fill", "vectornet"),
-    "commonroad": ("autoencoder-mlp", "autoencoder-mlp variant=linear"),
+    "argoverse1": (*(f"seq2seq-{name}" for name in _SEQ2SEQ), "vectornet"),
+    "commonroad": ("autoencoder-mlp", "autoencoder-mlp variant=linear", "walenet"),
     "nuscenes": (
+        "trajectron++",
         "st-transformer",
         *(f"st-transformer variant={name}" for name in ("no-cnn", "time-only", "rotated")),
     ),
 }
+_BUDGETS = {"argoverse1": ["train.steps=1000", "train.evaluate_every=1000"]}
+_ONLINE = {"adapt_steps": 1, "support": "agent", "online": True}
 _COMMONROAD_KEYS = [f"commonroad_{part}{name}" for part in ("", "full_") for name in ("ade", "fde")]
 
 
@@ -31,20 +35,31 @@ def with_intervals(models: dict[str, Path | str], store: mfjax.Store) -> None:
     scenes, window = list(store.select("val")), store.benchmark.window
     for name, model in models.items():
         forecaster = mfjax.load(model, window=None if isinstance(model, Path) else window)
-        totals = SceneTotals.of(forecaster.forecast_scenes(scenes))
-        estimates = (totals.mean(key) for key in ("min_ade_1", "min_fde_1"))
-        cells = ("{:.2f} ({:.2f} to {:.2f})".format(*estimate) for estimate in estimates)
-        print(f"| `{name}` | {' | '.join(cells)} |")
+        rows, keys = {name: forecaster}, ["min_ade_1", "min_fde_1"]
+        if name == "trajectron++":
+            rows[f"{name} --order probability"] = forecaster.with_mode_selection(
+                order="probability"
+            )
+            keys += ["min_ade_5", "min_ade_10", "off_road_rate"]
+        for row, each in rows.items():
+            totals = SceneTotals.of(each.forecast_scenes(scenes))
+            cells = ("{:.2f} ({:.2f} to {:.2f})".format(*totals.mean(key)) for key in keys)
+            print(f"| `{row}` | {' | '.join(cells)} |", flush=True)
 
 
 def by_the_thesiss_protocol(models: dict[str, Path | str], store: mfjax.Store) -> None:
     training, test = store.select("train"), store.select("test")
-    for name, model in models.items():
-        result = mfjax.evaluate(model, data=store.path, split="test")
+    rows = [(name, model, {}) for name, model in models.items()]
+    if "walenet" in models:
+        rows.append(("walenet --online", models["walenet"], _ONLINE))
+    for name, model, adaptation in rows:
+        result = mfjax.evaluate(model, data=store.path, split="test", **adaptation)
         cells = [f"{result[key]:.3f}" for key in _COMMONROAD_KEYS]
         if isinstance(model, Path):
-            cells += [f"{result['coverage_95']:.1%}", f"{rebuilding_error(model, test):.5f}"]
-        print(f"| `{name}` | {' | '.join(cells)} |")
+            cells.append(f"{result['coverage_95']:.1%}")
+        if name.startswith("autoencoder"):
+            cells.append(f"{rebuilding_error(model, test):.5f}")
+        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
     seen = {entry.tags["map"] for entry in training.entries.values()}
     shared = sum(entry.tags["map"] in seen for entry in test.entries.values())
     print(f"\n{shared} of the {len(test)} test scenarios are on a road network of train.")
@@ -65,11 +80,14 @@ def main() -> None:
     parser.add_argument("benchmark", choices=RUNS)
     parser.add_argument("data", help="that benchmark's data, prepared")
     parser.add_argument("runs", type=Path, help="where to keep the runs; it resumes from there")
+    parser.add_argument("--rows", nargs="+", help="a preset and its variant each; by default all")
+    parser.add_argument("--trained", action="store_true", help="only score the runs")
     options = parser.parse_args()
-    runs = {name: options.runs / name.replace(" variant=", "-") for name in RUNS[options.benchmark]}
-    train_all(
-        {run: ["--data", options.data, *name.split(), "size=small"] for name, run in runs.items()}
-    )
+    names = options.rows or RUNS[options.benchmark]
+    runs = {name: options.runs / name.replace(" variant=", "-") for name in names}
+    equal = ["size=small", *_BUDGETS.get(options.benchmark, ())]
+    if not options.trained:
+        train_all({run: ["--data", options.data, *x.split(), *equal] for x, run in runs.items()})
     physics, store = {"constant-velocity": "constant-velocity"}, mfjax.Store(options.data)
     if options.benchmark == "commonroad":
         by_the_thesiss_protocol(physics | {"lane-following": "lane-following"} | runs, store)

@@ -1,5 +1,15 @@
 # Gollreiter (2023), "Ours" of Table 5.2. See docs/reference/papers.md for our departures.
 #   mfjax train autoencoder-mlp size=small --data DATA --out RUN
+#
+# For the `train.pretrain` share of the steps the autoencoder learns, and the log's `auxiliary` is
+# its squared error. It is then frozen, the schedule starts again, and the MLP learns. Extending a
+# run lengthens only the second stage. Our own readings:
+# - Displacements are all in the target's frame, and not each in that of the one before. Inputs are
+#   scaled by constants, and not by the data's means.
+# - Reachable lanes are centrelines drawn 3.5 m wide, within the drivable area, so that any data set
+#   with a lane graph has them.
+# - The channels, the activations, the decoder's layers, the normalisation of the code, the clipping
+#   of the rebuilt map, the neighbours' radius and the losses' weights are our choices.
 
 benchmark: commonroad
 model:

@@ -1,5 +1,14 @@
 # Pathiraja et al., "Ours" of Table V. See docs/reference/papers.md for our departures.
 #   mfjax train class-aware size=small --data DATA --out RUN
+#
+# Our own readings:
+# - A target with no neighbours gets zeros from the attention.
+# - The paper's weight matrices are a learnt weight for each channel.
+# - The ratio of areas is capped at 10, and is 1 where a size is unknown.
+# - The score head reads the trajectory through one narrow LSTM that the modes share, and sends no
+#   gradient into it.
+# - The paper gives no number of modes, widths, batch, number of neighbours or decay of the rate. We
+#   take 5 modes, since it scores no more than 5.
 
 model:
   name: composed

@@ -1,5 +1,9 @@
 # CoverNet (Phan-Minh et al., 2020), with a fixed set by default. See docs/reference/papers.md.
 #   mfjax train covernet size=small --data DATA --out RUN
+#
+# The set has a given size, and is built from your data. The likeliest 10 members are forecast,
+# numbered by rank, with their probabilities scaled to sum to 1. Logits may be negative, unlike the
+# devkit's. The grid of accelerations that a dynamic set is chosen from is our own.
 
 extends: mtp
 

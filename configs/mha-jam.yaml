@@ -1,5 +1,9 @@
 # MHA-JAM (Messaoud et al., 2020). See docs/reference/papers.md for what is our own reading.
 #   mfjax train mha-jam size=small --data DATA --out RUN
+#
+# Layer sizes follow a partial reimplementation. The 10 heads, the raster, the stage at which the
+# backbone ends, the position embedding and the losses' weights are our choices. The query includes
+# the target's cell.
 
 extends: stse
 

@@ -1,5 +1,8 @@
 # MTP (Cui et al., 2019), as the nuScenes devkit builds it. See docs/reference/papers.md.
 #   mfjax train mtp size=small --data DATA --out RUN
+#
+# The winner is the nearest mode that ends within 5 degrees of the truth's bearing, or else a random
+# one. The number of steps, and the drop of the learning rate half-way, are our choices.
 
 extends: raster-lstm
 

@@ -1,5 +1,13 @@
 # Zamora-Anaya and Yang, "Naive" of section 5.1. See docs/reference/papers.md.
 #   mfjax train seq2seq-naive size=small --data DATA --out RUN
+#
+# These hold for all six presets:
+# - Positions and velocities each have an embedding, a decoder and a head, and share one encoder.
+# - The report's parameter counts include PyTorch's second bias in each LSTM, so `train` prints
+#   slightly lower ones.
+# - Velocities are differences of positions, so 20 observed steps give the report's 19 inputs.
+# - The RMSE is taken for each example and then averaged, so that it does not depend on the batch.
+# - size=small turns each path to its heading and rescales it, which a few thousand examples need.
 
 benchmark: argoverse1
 model: {name: seq2seq, feed: repeat, embedding: 32, encoder: [64], decoder: [128]}

@@ -1,5 +1,12 @@
 # Baldelomar (2023), the ST-Transformer of Tables 4.1 to 4.5. See docs/reference/papers.md.
 #   mfjax train st-transformer size=small --data DATA --out RUN
+#
+# Files and metrics take each target's forecast from the pass that is centred on it. Our own
+# readings:
+# - The origin is the target, and not the recording car. The neighbours are any motor vehicles.
+# - All the agents' bitmaps share the target's view, whose size is our choice.
+# - `rotated` draws a fresh angle for each example, where the thesis has four fixed copies.
+# - With several modes, the one nearest the target's truth wins for all the agents.
 
 benchmark: shifts
 model: {name: st-transformer, width: 256, heads: 8, filters: [16, 16, 16, 1], kernels: [5, 5, 5, 7]}

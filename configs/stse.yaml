@@ -1,5 +1,16 @@
 # Dsouza (2021), Arch-II: Exp-5-mha-ortho of Tables 4.13 and 4.14. See docs/reference/papers.md.
 #   mfjax train stse size=small --data DATA --out RUN
+#
+# Our own readings, which raster-lstm shares where they apply:
+# - States also hold the heading, and flags for the rates that are unknown. The raster shows
+#   dividers.
+# - The grid gets a learnt position embedding, since a weighted sum would lose where each cell lies.
+# - The logits come from the decoder's hidden layer, and with several heads each from its own
+#   head's.
+# - Additive attention gives one context for all the modes, as in the thesis's equations.
+# - The Fourier series has the least odd number of terms above `degree`.
+# - Taylor's evaluation point is learnt for each mode, and kept within the window.
+# - The thesis leaves the widths, the losses' weights and the clipping norm open.
 
 model:
   name: stse

@@ -1,5 +1,9 @@
 # VectorNet (Gao et al., 2020), with six modes. See docs/reference/papers.md.
 #   mfjax train vectornet size=small --data DATA --out RUN
+#
+# The decoder reads the target's own feature beside the attention's output. A vector also holds its
+# velocity and the mean velocity from there to the present, or a lane's direction. Lanes carry no
+# other attributes.
 
 benchmark: argoverse1
 model:

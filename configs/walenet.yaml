@@ -1,6 +1,14 @@
 # WaleNet (Geisslinger et al., 2021), which Gollreiter compares with. See docs/reference/papers.md.
 #   mfjax train walenet size=small --data DATA --out RUN
 #   mfjax evaluate RUN --data DATA --split test --adapt-steps 1 --support agent --online
+#
+# Our own readings:
+# - The history is the data set's, where the original has 3 s, and a step holds the velocity too.
+# - The map is the RGB raster of the road and its markings, where the original draws grey lines.
+# - The deviations are those of the other presets. The original's likelihood lacks a factor of 1/2,
+#   which doubles its variances.
+# - Online, it takes a step at each forecast, on up to 8 earlier ones. The original recomputes every
+#   fifth forecast after 1, 2, 3 and 4 s.
 
 benchmark: commonroad
 model: {name: walenet, width: 32}
