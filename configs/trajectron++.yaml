@@ -41,4 +41,4 @@ small:
     raster: {ahead_m: 56, behind_m: 8, left_m: 32, right_m: 32, resolution_m: 1.0, oversample: 2}
   data: {mirror: true}
   optimizer: {schedule: cosine, learning_rate: 5.0e-3, weight_decay: 0.05}
-  train: {steps: 2500, batch_size: 32, evaluate_every: 2500}
+  train: {steps: 1500, batch_size: 32, evaluate_every: 1500}

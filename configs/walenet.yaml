@@ -34,7 +34,7 @@ small:
   features:
     neighbours: {count: 4}
     raster: {ahead_m: 42, behind_m: 6, left_m: 24, right_m: 24, resolution_m: 2.0, oversample: 4}
-  data: {holdout: 0.05, mirror: true}
+  data: {holdout: 0, mirror: true}  # A scenario has thousands of targets to validate on.
   loss: {error: distance}
   optimizer: {schedule: cosine, learning_rate: 3.0e-3, beta2: 0.99, weight_decay: 0.01, clip_norm: 5}
-  train: {steps: 6000, batch_size: 32, evaluate_every: 6000, checkpoint_every: 2000}
+  train: {steps: 3000, batch_size: 32, evaluate_every: 3000}

@@ -19,9 +19,9 @@ KEY = jax.random.key(0)
 
 
 def test_the_fixed_samples_are_standard_normal():
-    samples = spread_normals(500, 3)
+    samples = spread_normals(5000, 3)
     assert not samples[0].any()
-    np.testing.assert_allclose(np.cov(samples.T), np.eye(3), atol=0.06)
+    np.testing.assert_allclose(np.cov(samples.T), np.eye(3), atol=0.03)
 
 
 def test_the_latent_is_drawn_from_its_gaussian_in_training():
