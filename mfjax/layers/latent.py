@@ -4,7 +4,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float
 
 from mfjax.layers.base import Layer
@@ -41,9 +40,8 @@ class LatentSamples(Layer):
 
 
 def spread_normals(count: int, width: int) -> Float[np.ndarray, "count width"]:
-    """Returns the start of a low-discrepancy sequence (Roberts's), which begins at the mean."""
-    ratio = 2.0
-    for _ in range(64):
-        ratio = (1 + ratio) ** (1 / (width + 1))
-    uniform = (0.5 + np.arange(count)[:, None] / ratio ** np.arange(1, width + 1)) % 1
-    return scipy.special.ndtri(uniform).astype(np.float32)
+    """Returns the start of Sobol's sequence as normal samples. The first is the mean."""
+    import scipy.stats  # It is slow to import.
+
+    uniform = scipy.stats.qmc.Sobol(width, scramble=False).fast_forward(1).random(count)
+    return scipy.stats.norm.ppf(uniform).astype(np.float32)

@@ -19,7 +19,7 @@ KEY = jax.random.key(0)
 
 
 def test_the_fixed_samples_are_standard_normal():
-    samples = spread_normals(5000, 3)
+    samples = spread_normals(1023, 3)
     assert not samples[0].any()
     np.testing.assert_allclose(np.cov(samples.T), np.eye(3), atol=0.03)
 
