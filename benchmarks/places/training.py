@@ -106,4 +106,6 @@ def _varied(examples: Examples, rng: np.random.Generator) -> Examples:
     draft, near = examples.draft, examples.near
     for xy_m in (draft.xy_m, draft.past_m, near.offset_m, near.path_m, examples.true_m):
         xy_m[::2] *= _MIRROR
+    # Quiet sites have few precedents, and those are seldom the nearest that a busy one has.
+    near.valid[:] &= rng.random(near.valid.shape) > rng.uniform(-1.5, 1, (BATCH, 1))
     return examples
