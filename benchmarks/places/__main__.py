@@ -11,14 +11,16 @@ from pathlib import Path
 import numpy as np
 
 import mfjax
+from benchmarks.general import train as general
 from benchmarks.places import rivals, showing, sites, training
 from benchmarks.places.examples import examples_of, sources_of
 from mfjax.cli.process import use_compilation_cache
 from mfjax.runs import site_weights
 
-SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1200, 3000, 300
-BASE_SHARES = {"streets": 30, "nuscenes-movers": 20, "argoverse1": 12, "argoverse1-more": 12}
-BASE_SHARES |= {"campus": 12, "sumo-worlds": 14}
+SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1000, 3000, 300
+# Those of `general-small`, without the sites that are held out, and with all that the attention has.
+BASE_SHARES = {k: v for k, v in general.SHARES["real"].items() if k not in ("dlr-ut", "motorway")}
+BASE_SHARES |= {"campus": 7, "walkways": 7, "sind": 2}
 FINE_TUNING_RATES = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3)
 
 
@@ -27,7 +29,7 @@ def trained_base(stores: Path, runs: Path) -> Path:
     own, *others = (str(stores / name) for name in BASE_SHARES)
     settings = {"train.steps": BASE_STEPS, "train.evaluate_every": BASE_STEPS}
     settings |= {"train.init_from": "general-sim", "optimizer.learning_rate": 2e-3}
-    settings |= {"data.drop_map": 0.5, "data.drop_neighbours": 0.1}
+    settings |= general.SETTINGS | {"train.validation_examples": 100}
     settings |= {"data.mix": others, "data.weights": list(BASE_SHARES.values())}
     if not (runs / "export").exists():
         run = mfjax.train(mfjax.load_config("general", settings), data=own, out=runs / "base")

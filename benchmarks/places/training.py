@@ -16,7 +16,7 @@ from mfjax.layers.site_attention import SiteAttention, scale_terms, shift_terms
 from mfjax.training.optimizer import make_optimizer
 
 BATCH = 128
-SHARES = {"sumo": 30, "drawn": 20, "campus": 12, "walks": 18, "cities": 20, "roads": 20}
+SHARES = {"sumo": 28, "drawn": 10, "campus": 17, "walks": 22, "cities": 23, "roads": 20}
 _MIRROR = np.array([1, -1], np.float32)
 
 
