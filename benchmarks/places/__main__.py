@@ -3,6 +3,7 @@
 STORES is the corpus of `benchmarks.general`. The work is kept in RUNS, and resumes from there.
 """
 
+import functools
 import logging
 import pickle
 import sys
@@ -17,11 +18,15 @@ from benchmarks.places.examples import examples_of, sources_of
 from mfjax.cli.process import use_compilation_cache
 from mfjax.runs import site_weights
 
-SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1000, 3000, 300
-# Those of `general-small`, without the sites that are held out, and with all that the attention has.
+SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1000, 3000, 150
+# Those of `general-small` but the held-out sites, and all the real ones that the attention has.
 BASE_SHARES = {k: v for k, v in general.SHARES["real"].items() if k not in ("dlr-ut", "motorway")}
 BASE_SHARES |= {"campus": 7, "walkways": 7, "sind": 2}
-FINE_TUNING_RATES = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3)
+GRIDS = {  # Two learning rates, and a prior's precision.
+    "Fine-tuning": (1e-5, 3e-5, 1e-4, 3e-4),
+    "MAML": (1e-5, 5e-5),
+    "Bayesian last layer": (300, 3000),
+}
 
 
 def trained_base(stores: Path, runs: Path) -> Path:
@@ -65,29 +70,38 @@ def by_attention(base: Path, held_out: dict, sources: dict, seed: int) -> dict:
     return found
 
 
-def by_rivals(methods: rivals.Rivals, held_out: dict, tasks: list, rate: float, seed: int) -> dict:
-    maml, layer = (train(tasks, META_STEPS, seed) for train in (methods.maml, methods.last_layer))
+def rival(methods: rivals.Rivals, tasks: list, name: str, setting: float, seed: int):
+    """Returns a function from a site to each example's error."""
+    if name == "Fine-tuning":
+        return lambda site: methods.fine_tuning_errors(site, setting, seed)
+    train, errors = {
+        "MAML": (methods.maml, methods.maml_errors),
+        "Bayesian last layer": (methods.last_layer, methods.last_layer_errors),
+    }[name]
+    learnt = train(tasks, META_STEPS, seed, setting)
+    return lambda site: errors(site, learnt, seed)
+
+
+def by_rivals(methods: rivals.Rivals, held_out: dict, tasks: list, chosen: dict, seed: int) -> dict:
+    each = {name: rival(methods, tasks, name, setting, seed) for name, setting in chosen.items()}
     return {
-        name: {
-            "Fine-tuning": methods.fine_tuning_errors(site, rate, seed),
-            "MAML": methods.maml_errors(site, maml, seed),
-            "Bayesian last layer": methods.last_layer_errors(site, layer),
-        }
-        for name, (_, _, site) in held_out.items()
+        site: {name: errors(arrays) for name, errors in each.items()}
+        for site, (_, _, arrays) in held_out.items()
     }
 
 
-def fine_tuning_rate(methods: rivals.Rivals, model, stores: Path) -> float:
+def best_settings(methods: rivals.Rivals, model, tasks: list, stores: Path) -> dict[str, float]:
     validation = [*sites.real(stores, is_validation=True).values()]
     validation = [encoded(model, sites.without_map(site)) for some in validation for site in some]
+    frozen_m = [methods.frozen_errors(site).mean() for site in validation]
 
-    def change(rate: float) -> float:
-        after = [methods.fine_tuning_errors(site, rate, 0).mean() for site in validation]
-        return np.mean(np.divide(after, [methods.frozen_errors(x).mean() for x in validation]))
+    def change(name: str, setting: float) -> float:
+        errors = rival(methods, tasks, name, setting, seed=0)
+        found = np.mean(np.divide([errors(site).mean() for site in validation], frozen_m)) - 1
+        print(f"{name} at {setting:g}, on the validation sites: {found:+.1%}")
+        return found
 
-    changes = {rate: change(rate) for rate in FINE_TUNING_RATES}
-    print("Fine-tuning on validation sites:", {k: f"{v - 1:+.1%}" for k, v in changes.items()})
-    return min(changes, key=changes.get)
+    return {name: min(grid, key=functools.partial(change, name)) for name, grid in GRIDS.items()}
 
 
 def main(stores: Path, runs: Path) -> None:
@@ -103,18 +117,18 @@ def main(stores: Path, runs: Path) -> None:
         return {name: (*both, rivals.encoded(model, *both)) for name, both in each.items()}
 
     def meta_training_sites():
-        kinds = sites.simulated(stores, worlds=22) | sites.real(stores)
+        kinds = sites.real(stores) | {"sumo": sites.simulated(stores, worlds=11)["sumo"]}
         return [encoded(model, sites.without_map(x)) for some in kinds.values() for x in some if x]
 
     held_out = kept(runs / "held-out.pickle", held_out_sites)
     sources = kept(runs / "sources.pickle", lambda: sources_of(model, stores, with_real=True))
     tasks = kept(runs / "tasks.pickle", meta_training_sites)
-    rate = kept(runs / "rate.pickle", lambda: fine_tuning_rate(methods, model, stores))
+    chosen = kept(runs / "settings.pickle", lambda: best_settings(methods, model, tasks, stores))
     seeds = []
     for seed in range(SEEDS):
         others = kept(
             runs / f"rivals-{seed}.pickle",
-            lambda s=seed: by_rivals(methods, held_out, tasks, rate, s),
+            lambda s=seed: by_rivals(methods, held_out, tasks, chosen, s),
         )
         own = kept(
             runs / f"attention-{seed}.pickle",

@@ -100,13 +100,13 @@ class Rivals:
 
     def _sizes(self, learnt):
         start = mfjax.meta.initial_step_sizes(learnt[0], self._LOOP)
-        return {path: size * jnp.exp(30 * learnt[1][path]) for path, size in start.items()}
+        return {path: size * jnp.exp(300 * learnt[1][path]) for path, size in start.items()}
 
-    def maml(self, sites: Sequence[Encoded], steps: int, seed: int):
+    def maml(self, sites: Sequence[Encoded], steps: int, seed: int, rate: float):
         """Learns the decoder's start, and a step size for each array that adapts."""
         paths = mfjax.meta.initial_step_sizes(self.start, self._LOOP)
         learnt = self.start, dict.fromkeys(paths, jnp.zeros(()))
-        return _meta_trained(self._maml_step, learnt, sites, steps, 3e-4, seed)
+        return _meta_trained(self._maml_step, learnt, sites, steps, rate, seed)
 
     @functools.partial(jax.jit, static_argnums=0)
     def _maml_step(self, learnt, state, tasks, rate: float):
@@ -116,7 +116,7 @@ class Rivals:
 
         return _adam_step(jax.grad(objective)(learnt), learnt, state, rate)
 
-    def last_layer_errors(self, site: Encoded, learnt) -> np.ndarray:
+    def last_layer_errors(self, site: Encoded, learnt, seed: int) -> np.ndarray:
         """The posterior takes in each example once, and shifts all the modes."""
         (projection, layer), found, seen = learnt, np.zeros(len(site.track)), 0
         for elapsed, rows in _updates(site):
@@ -131,7 +131,8 @@ class Rivals:
     def _regression(self, projection, some: Encoded):
         features = jnp.tanh(some.encoding @ projection).at[:, 0].set(1)
         off_m = (some.true_m - self.paths_m(self.start, some)[:, 0]).swapaxes(-1, -2)
-        return features, (off_m @ np.linalg.pinv(_TERMS)).reshape(len(features), -1)
+        # A rare turn would otherwise drag every mode after it.
+        return features, (off_m.clip(-2, 2) @ np.linalg.pinv(_TERMS)).reshape(len(features), -1)
 
     @functools.partial(jax.jit, static_argnums=0)
     def _posterior(self, projection, layer, some: Encoded, weights):
@@ -143,12 +144,12 @@ class Rivals:
         xy_m = self.paths_m(self.start, some) + (terms_m @ _TERMS).swapaxes(-1, -2)
         return _errors_m(xy_m, some)[:, :5].min(axis=1)
 
-    def last_layer(self, sites: Sequence[Encoded], steps: int, seed: int):
+    def last_layer(self, sites: Sequence[Encoded], steps: int, seed: int, precision: float):
         """Learns the features and the prior by the forecasts' error, not by their likelihood."""
         shape = (sites[0].encoding.shape[1], _FEATURES)
         projection = 0.05 * jax.random.normal(jax.random.key(seed), shape)
-        layer = mfjax.meta.BayesianLastLayer.prior(_FEATURES, 2 * len(_TERMS), precision=300.0)
-        return _meta_trained(self._last_layer_step, (projection, layer), sites, steps, 1e-2, seed)
+        layer = mfjax.meta.BayesianLastLayer.prior(_FEATURES, 2 * len(_TERMS), precision=precision)
+        return _meta_trained(self._last_layer_step, (projection, layer), sites, steps, 1e-3, seed)
 
     @functools.partial(jax.jit, static_argnums=0)
     def _last_layer_step(self, learnt, state, tasks, rate: float):

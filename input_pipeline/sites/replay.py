@@ -10,15 +10,18 @@ from input_pipeline.sites.sightings import ROUNDING_S, Targets
 
 
 def recording_of(tags: Mapping[str, str]) -> str:
-    """Returns the name that the parts of one recording share, or else that of their place."""
-    return tags.get("recording") or tags.get("world") or tags.get("location", "")
+    """Returns the name that the parts of one recording share. Only those have one clock."""
+    return tags.get("recording") or tags.get("world", "")
 
 
 def follows(scene: Scene, earlier: Scene) -> bool:
     """Whether a scene goes on with a recording, after the last present of an earlier part."""
     first_s = scene.time_s[scene.targets[:, 1].min()]
     last_s = earlier.time_s[earlier.targets[:, 1].max()]
-    return recording_of(scene.tags) == recording_of(earlier.tags) and first_s > last_s + ROUNDING_S
+    return (
+        "" != recording_of(scene.tags) == recording_of(earlier.tags)
+        and first_s > last_s + ROUNDING_S
+    )
 
 
 def presents(targets: Targets) -> list[tuple[float, np.ndarray]]:

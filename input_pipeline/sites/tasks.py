@@ -71,7 +71,7 @@ class SiteTasks(TrainingTasks):
         scenes, found = self.scenes, dict[str, list[int]]()
         listed: Iterable[Any] = scenes.entries.values() if isinstance(scenes, Selection) else scenes
         for place, each in enumerate(listed):
-            found.setdefault(recording_of(each.tags), []).append(place)
+            found.setdefault(recording_of(each.tags) or each.id, []).append(place)
         return list(found.values())
 
     @functools.cached_property

@@ -336,14 +336,14 @@ def _adapt_steps(parser: argparse.ArgumentParser) -> Any:
         choices=("history", "agent", "scene", "domain"),
         help="what to adapt on (default: as meta-trained; else scene, history or agent)",
     )
+    group.add_argument(
+        "--online", action="store_true", help="replay in time order, and keep what was learnt"
+    )
     return group
 
 
 def _adaptation(parser: argparse.ArgumentParser) -> None:
     group = _adapt_steps(parser)
-    group.add_argument(
-        "--online", action="store_true", help="replay in time order, and keep what was learnt"
-    )
     group.add_argument("--step-size", type=float, metavar="X", help="(default: as meta-trained)")
     group.add_argument("--support-split", metavar="NAME", help="that of a domain's labelled scenes")
     group.add_argument("--support-scenes", type=int, metavar="N", help="how many of them")

@@ -142,4 +142,6 @@ def _local(pool: Selection, scored: Selection) -> Selection:
 
 def _in_time_order(scenes: Selection, by_recording: bool) -> Selection:
     starts = [(recording_of(scene.tags) * by_recording, scene.time_s[0]) for scene in scenes]
+    if by_recording and not any(name for name, _ in starts):
+        logger.warning("No scene is part of a longer recording, so --online has nothing to carry.")
     return scenes.at(sorted(range(len(starts)), key=starts.__getitem__))

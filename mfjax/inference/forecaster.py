@@ -17,8 +17,8 @@ from input_pipeline.features.batch import build_batch
 from input_pipeline.features.spec import FeatureSpec
 from input_pipeline.files import StrPath
 from input_pipeline.geometry import as_complex
-from input_pipeline.readers import table
 from input_pipeline.readers.table.maps import map_near
+from input_pipeline.readers.table.present import read_with_lookback
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 from input_pipeline.store.reader import Selection
@@ -156,7 +156,8 @@ class Forecaster(Predictor):
 
         With `scene` support, `general-small` and other models of the preset `general` take no
         gradient steps: any number above 0 makes them attend to what earlier road users did at the
-        same place. Give `step_size`, `support_size` or `inner_params` for gradient steps instead.
+        same place. They do take steps if they were meta-trained, if their horizon is not 6 s, or if
+        you give `step_size`, `support_size` or `inner_params`.
 
         Args:
             support: `history`, `agent`, `scene` or `domain`.
@@ -273,14 +274,11 @@ class Forecaster(Predictor):
             units: The units that are not seconds, metres and radians: `{"time": "ms"}`.
         """
         self._refuse_oracle()
-        scenes = table.read_scenes(
-            tracks,
-            at=at,
-            map=map,
-            columns=columns,
-            units=units,
-            rate_hz=self.scene_rate_hz,
-            past_s=self.past_s,
+        past_s, lookback_s = self.past_s, 0.0
+        if isinstance(self.adaptation, SiteAdaptation):
+            past_s, lookback_s = self.features.window.history_s, self.adaptation.lookback_s
+        scenes = read_with_lookback(
+            tracks, at, map, columns, units, self.scene_rate_hz, past_s, lookback_s
         )
         self._warn_of_no_map("The table", bool(scenes[0].road_map.layers))
         return scenes

@@ -27,6 +27,7 @@ from mfjax.runs import site_weights
 
 TABLE_LOOKBACK_S = 300.0
 _TARGETS_AT_ONCE = 32
+_CAUTION = 0.85  # A new site is less like those of training than they are like each other.
 
 
 class WatchedSite:
@@ -91,12 +92,13 @@ class SiteAdaptation:
         adapted = revised(frozen, targets, revision)
 
         is_trusted, scales = np.ones(len(scene.targets), bool), {}
-        kinds = functools.cache(functools.partial(kinds_of, scene))
+        kinds = kinds_of(scene)
         for time_s, rows in presents(targets):
             record.watch(scene, time_s)
             if record.is_due(time_s):
-                record.note(frozen, adapted, rows, kinds()[rows])
-            is_trusted[rows], scales[time_s] = record.is_trusted, np.exp(record.log_scales)
+                record.note(frozen, adapted, rows, kinds[rows])
+            is_trusted[rows] = record.is_trusted(kinds[rows])
+            scales[time_s] = np.exp(record.log_scales)
         if not is_trusted.all():
             adapted = revised(frozen, targets, Revision(*((x.T * is_trusted).T for x in revision)))
         calibration = frozen.calibration and dataclasses.replace(frozen.calibration, scales=scales)
@@ -105,4 +107,5 @@ class SiteAdaptation:
 
 @stored_jit
 def _revise(params: Any, inputs: tuple[Draft, Precedents]) -> Any:
-    return SiteAttention().apply({"params": params}, *inputs)
+    revision: Any = SiteAttention().apply({"params": params}, *inputs)
+    return jax.tree.map(lambda part: _CAUTION * part, revision)

@@ -11,7 +11,6 @@ from input_pipeline import files
 from input_pipeline.errors import InputError
 from input_pipeline.scene import AgentClass
 from input_pipeline.sites.memory import MAX_MOMENTS, MOMENT
-from mfjax.data.calibration import KINDS
 from mfjax.inference.site_adaptation import WatchedSite
 
 FORMAT_VERSION = 1
@@ -54,7 +53,7 @@ def read_into(path: Path, site: WatchedSite) -> None:
         raise InputError(f"{path}: a newer mfjax wrote it, in format {version}. Upgrade mfjax.")
     moments, log_scales, totals_m = arrays
     shapes = (moments.dtype, moments.ndim, log_scales.shape, totals_m.shape)
-    if shapes != (MOMENT, 1, (len(KINDS),), (2,)):
+    if shapes != (MOMENT, 1, site.record.log_scales.shape, site.record.totals_m.shape):
         raise damaged
     numbers = [log_scales, totals_m, *(moments[name] for name in MOMENT.names or ())]
     if not all(np.isfinite(each).all() for each in numbers):
@@ -62,7 +61,7 @@ def read_into(path: Path, site: WatchedSite) -> None:
     if not np.isin(moments["class"], list(AgentClass)).all():
         raise damaged
     site.memory.start_from(moments)
-    site.record.log_scales, site.record.totals_m = log_scales, totals_m
+    site.record.log_scales, site.record.totals_m = log_scales.astype(float), totals_m.astype(float)
 
 
 def _is_ours(path: Path) -> bool:

@@ -7,12 +7,13 @@ from typing import Any
 from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath, as_path
 from input_pipeline.readers.table import read_scenes
+from input_pipeline.readers.table.rows import US
 from input_pipeline.readers.table.sites import surroundings_of
 from input_pipeline.road_map import RoadMap
 from input_pipeline.scene import Scene
 from mfjax.data.forecast import SceneForecast
 from mfjax.inference import site_file
-from mfjax.inference.live_frames import FrameReader
+from mfjax.inference.live_frames import Frame, FrameReader
 from mfjax.inference.predictor import Predictor
 from mfjax.inference.recent_tracks import RecentTracks
 from mfjax.inference.site_adaptation import SiteAdaptation, WatchedSite
@@ -74,6 +75,8 @@ class Stream:
         given = self._map if isinstance(self._map, RoadMap) else RoadMap()
         scene = recent.scene(latest, road_map or given)
         # Nothing is kept until the frame has passed every check.
+        if self._site:
+            self._watch_in_slices(self._site, latest)
         self._recent, self._road_map = recent, road_map
         self._reader.accept(latest)
         if self._site:
@@ -100,6 +103,20 @@ class Stream:
     @property
     def _site(self) -> WatchedSite | None:
         return _site_of(self._forecaster)
+
+    def _watch_in_slices(self, site: WatchedSite, frame: Frame) -> None:
+        """A frame may hold a long table, of which the scene has only the last few seconds."""
+        if not frame.tracks:
+            return
+        recent, rows, span_us = self._recent, frame.tracks.rows, round(self._recent.past_s / 2 * US)
+        while frame.time_us - rows.time_us[0] > span_us:
+            some = rows.between(rows.time_us[0], rows.time_us[0] + span_us)
+            part = Frame(int(some.time_us[-1]), dataclasses.replace(frame.tracks, rows=some))
+            recent, rows = recent.after(part), rows[len(some) :]
+            scene = recent.scene(part, RoadMap())
+            site.watch(scene, scene.time_s[-1])
+            if not len(rows):
+                return
 
     def _require_site(self, site: WatchedSite | None) -> WatchedSite:
         if site is None:

@@ -1,10 +1,10 @@
 """Checks a site's forecasts against what then happened, to size its regions and to catch harm."""
 
 import collections
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from input_pipeline.geometry import as_complex, as_pairs
 from input_pipeline.scene import Scene
@@ -17,7 +17,8 @@ from mfjax.data.region import LEVEL
 _EVERY_S = 1.0  # Forecasts that are closer together than this would tell little more.
 _RATE, _FULL_SAY = 0.02, 10  # The step for each outcome, of up to so many at a time.
 _LOG_SCALES = (-1.0, 2.5)
-_TOLERATED_SHARE, _TOLERATED_M = 0.005, 5.0
+_TOLERATED_SHARE = 0.005
+_CREDIT_M = 2.0  # The benefit of the doubt at the start. It fades as the totals do.
 _KEPT_SHARE = 0.5 ** (1 / 300)  # Of the totals, at each check: they halve in five minutes.
 _MODES_SCORED = 5
 
@@ -38,22 +39,22 @@ class TrackRecord:
     Attributes:
         log_scales: What each kind's conformal limits are scaled by. A miss raises it, and a hit
             lowers it, in the ratio that settles at the level (Angelopoulos et al. 2023).
-        totals_m: Recent sums of the frozen and of the adapted model's minADE.
+        totals_m: Recent sums of the frozen and of the adapted model's minADE, for each class.
     """
 
     def __init__(self, calibration: Calibration | None):
-        self.log_scales, self.totals_m = np.zeros(len(KINDS)), np.zeros(2)
+        self.log_scales, self.totals_m = np.zeros(len(KINDS)), np.zeros((2, len(KINDS) // 2))
+        self.totals_m[0] = _CREDIT_M
         self._waiting: collections.deque[_Issued] = collections.deque()
         self._limits = np.full((len(KINDS), len(FUTURE_S)), np.inf)
         if calibration:
             self._limits = calibration.limits(LEVEL, FUTURE_S)
         self._watched_s = -np.inf
 
-    @property
-    def is_trusted(self) -> bool:
-        """False while adapting has clearly done harm."""
+    def is_trusted(self, kinds: Int[np.ndarray, "targets"]) -> Bool[np.ndarray, "targets"]:
+        """False while adapting has done harm to a kind's class, moving or still."""
         frozen_m, adapted_m = self.totals_m
-        return bool(adapted_m <= (1 + _TOLERATED_SHARE) * frozen_m + _TOLERATED_M)
+        return (adapted_m <= (1 + _TOLERATED_SHARE) * frozen_m)[kinds // 2]
 
     def is_due(self, time_s: float) -> bool:
         return not self._waiting or time_s > self._waiting[-1].time_s + _EVERY_S - ROUNDING_S
@@ -62,18 +63,20 @@ class TrackRecord:
         self, frozen: SceneForecast, adapted: SceneForecast, rows: np.ndarray, kinds: np.ndarray
     ) -> None:
         """Keeps some targets' forecasts from one present. They have a step at each tick."""
-        given, every = adapted if self.is_trusted else frozen, round(TICK_S * frozen.rate_hz)
-        assert given.probabilities is not None and given.covariance_m2 is not None
+        every, is_trusted = round(TICK_S * frozen.rate_hz), self.is_trusted(kinds)
         own, (agents, frames) = np.s_[rows, :, every - 1 :: every], frozen.scene.targets[rows].T
-        is_mode = given.modes[rows] >= 0
+
+        def given(part: str, places: Any) -> np.ndarray:
+            before, after = (vars(each)[part][places] for each in (frozen, adapted))
+            return np.where(is_trusted, after.T, before.T).T
+
+        parts = given("xy_m", own), frozen.modes[rows] >= 0, given("probabilities", rows)
         issued = _Issued(
             time_s=frozen.scene.time_s[frames[0]],
             ids=[frozen.scene.tracks.ids[agent] for agent in agents.tolist()],
             kinds=kinds,
             paths_m=np.stack([as_complex(each.xy_m[own]) for each in (frozen, adapted)]),
-            mixture=Mixture.of(
-                given.xy_m[own], is_mode, given.probabilities[rows], given.covariance_m2[own]
-            ),
+            mixture=Mixture.of(*parts, given("covariance_m2", own)),
             limits=self._limits[kinds] * np.exp(self.log_scales[kinds, None]),
             true_m=np.full((len(rows), len(FUTURE_S)), np.nan, complex),
         )
@@ -100,7 +103,8 @@ class TrackRecord:
         is_known = ~np.isnan(issued.true_m)
         true_m = np.where(is_known, issued.true_m, issued.paths_m[0, :, 0])
         off_m = abs(issued.paths_m[:, :, :_MODES_SCORED] - true_m[:, None]) * is_known[:, None]
-        self.totals_m = _KEPT_SHARE * self.totals_m + off_m.mean(axis=-1).min(axis=-1).sum(axis=1)
+        self.totals_m *= _KEPT_SHARE
+        np.add.at(self.totals_m.T, issued.kinds // 2, off_m.mean(axis=-1).min(axis=-1).T)
 
         is_known &= np.isfinite(issued.limits)
         is_miss = issued.mixture.scores(as_pairs(true_m)) > issued.limits

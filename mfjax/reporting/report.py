@@ -43,6 +43,7 @@ def report(
     adapt_steps: int = 0,
     support: Support | None = None,
     moving_only: bool = False,
+    online: bool = False,
 ) -> Path:
     """Writes `out/index.html`, which compares models on a split, and returns its path.
 
@@ -66,9 +67,10 @@ def report(
         adapt_steps: Above 0, each trained model is also shown adapted, as `evaluate` adapts it.
         support: `history`, `agent`, `scene` or `domain`; by default as each was meta-trained.
         moving_only: Whether to leave out the targets that stand still at their present.
+        online: Whether adapting models replay the scenes in time order, and keep what they learn.
     """
     page = check_destination(out)
-    options, store = Adaptation(adapt_steps, support), Store(data)
+    options, store = Adaptation(adapt_steps, support, online), Store(data)
     compared, scenes = load_compared(models, store, split, where, options)
     evaluation = EvaluationPass(compared, MovingSelection.of(scenes) if moving_only else scenes)
     logger.info("Drawing the report")

@@ -87,3 +87,4 @@ def test_a_part_follows_an_earlier_one_of_its_own_recording():
     assert follows(second, first)
     assert not follows(first, second) and not follows(first, first)
     assert not follows(corner(60, 30.1, tags={"recording": "another"}), first)
+    assert not follows(*(corner(t + 30, t, tags={"location": "city"}) for t in (30.1, 0)))

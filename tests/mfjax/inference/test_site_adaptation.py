@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mfjax
+from input_pipeline.readers.table import present
 from mfjax.inference.adaptation import TargetAdaptation
 from mfjax.runs import site_weights
 from mfjax.runs.catalogue import folder_of
@@ -100,13 +101,10 @@ def test_evaluate_replays_each_recording_in_order(watching, tmp_path):
 def test_a_stream_and_a_table_forecast_as_a_replay_does(watching):
     scene = corner(40)
     stream = watching.stream()
-    frames = [frame_of(scene, frame) for frame in range(301)]
-    for frame, time_s in zip(frames[:-1], scene.time_s, strict=False):
-        stream.observe(frame, time_s)
-    table = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
-    table["time"] = scene.time_s[:301].repeat([len(frame["x"]) for frame in frames])
+    for frame in [*range(0, 260, 5), *range(260, 300)]:
+        stream.observe(frame_of(scene, frame), scene.time_s[frame])
     replay = watching(dataclasses.replace(scene, targets=scene.targets[times_s(scene) == 30]))
-    for forecast in (stream.update(frames[-1], 30.0), watching(table)):
+    for forecast in (stream.update(frame_of(scene, 300), 30.0), watching(table_of(scene), at=30)):
         rows = [forecast.track_ids.index(id) for id in replay.track_ids]
         np.testing.assert_allclose(forecast.xy_m[rows], replay.xy_m, atol=0.01)
 
@@ -118,6 +116,36 @@ def test_other_rates_and_horizons_are_the_same_curves(watching, rate_hz, future_
     np.testing.assert_allclose(
         other.xy_m[:, :, round(2 * rate_hz) - 1], own.xy_m[:, :, 19], atol=1e-3
     )
+
+
+def table_of(scene):
+    frames = [frame_of(scene, frame) for frame in range(len(scene.time_s))]
+    table = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
+    return table | {"time": scene.time_s.repeat([len(frame["x"]) for frame in frames])}
+
+
+def test_a_stream_learns_as_much_from_one_long_frame(watching):
+    by_frames, at_once = watched(watching.stream(), corner(30)), watching.stream()
+    at_once.observe(table_of(corner(30)))
+    own, other = (stream._site.memory.moments["path_m"] for stream in (by_frames, at_once))
+    np.testing.assert_allclose(own, other, atol=1e-3)
+
+
+def test_the_scenes_of_a_table_are_apart_and_no_longer_than_their_rows(watching):
+    first, second = table_of(corner(20)), table_of(corner(30))
+    table = {name: np.append(first[name], second[name]) for name in first}
+    table["scene"] = np.repeat(["a", "b"], [len(first["x"]), len(second["x"])])
+    scenes = watching.read_scenes(table)
+    assert [len(scene.time_s) for scene in scenes] == [201, 301]
+    np.testing.assert_allclose([*watching.forecast_scenes(scenes)][1].xy_m, watching(second).xy_m)
+
+
+def test_an_old_jump_or_a_crowd_is_no_reason_to_refuse_a_table(watching, monkeypatch, caplog):
+    table = table_of(corner(40))
+    table["x"][(table["track_id"] == "1") & (table["time"] > 15)] += 300
+    assert len(watching(table).scene.time_s) == 401
+    monkeypatch.setattr(present, "_MAX_LOOKBACK_STATES", 6000)
+    assert 31 < len(watching(table).scene.time_s) < 401 and "so many tracks" in caplog.text
 
 
 def test_modes_that_go_by_probability_still_do(watching):
