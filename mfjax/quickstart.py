@@ -8,7 +8,7 @@ from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath, as_path
 from input_pipeline.store.writer import prepare
 from mfjax.config.presets import Overrides, load_config
-from mfjax.config.schema import OptimizerConfig
+from mfjax.config.schema import Config, OptimizerConfig
 from mfjax.evaluation.commands import evaluate
 from mfjax.inference.forecaster import Forecaster
 from mfjax.inference.loading import load
@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 # For so short a run, coarser pixels and Muon get further than the preset does.
 _SETTINGS = {
     "size": "small",
-    "train": {"steps": 1700, "evaluate_every": 850, "validation_examples": 1000},
+    "train": {"steps": 1600, "evaluate_every": 800, "validation_examples": 1000},
     "optimizer": {"kind": "muon", "learning_rate": 5e-3, "beta2": 0.98},
     "model": {"dropout": 0, "interaction.stride": 1},
     "features.raster.resolution_m": 2,
@@ -33,6 +33,10 @@ _EARLIER_SETTINGS = {"size": "small", "train.steps": 2000, "train.evaluate_every
 _BASELINES = ("constant-velocity", "physics-oracle")
 _SCENES_DRAWN = 8
 _ADAPTATION: dict[str, Any] = {"adapt_steps": 3, "support": "domain"}
+
+
+def demo_config(overrides: Overrides) -> Config:
+    return load_config(load_config("stse", _SETTINGS), overrides)
 
 
 def demo(
@@ -45,8 +49,7 @@ def demo(
     on unseen scenes, by name. Run again, it goes on from where it stopped.
     """
     data, run, picture = (as_path(out) / name for name in ("data", "run", "forecasts.png"))
-    config = load_config(load_config("stse", _SETTINGS), overrides)
-    first_picture = as_path(out) / f"{DEFAULT_MODEL}.png"
+    config, first_picture = demo_config(overrides), as_path(out) / f"{DEFAULT_MODEL}.png"
     for path, made_before in ((first_picture, data), (picture, run)):
         if path.exists() and not made_before.exists():
             raise InputError(f"{path}: it exists, and no demo drew it. Choose another folder.")

@@ -44,11 +44,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _set_up_process(command: str, options: dict[str, Any]) -> None:
+    overrides = options.get("overrides", ())
     if command == "predict":
         process.keep_pandas_from_arrow()
+    elif command == "demo":
+        from mfjax.quickstart import demo_config
+
+        process.use_a_device_for_each_core(demo_config(overrides))
     elif command == "train" and not options.get("distributed"):
-        config = mfjax.load_config(options["preset"], options.get("overrides", ()))
-        process.use_a_device_for_each_core(config)
+        process.use_a_device_for_each_core(mfjax.load_config(options["preset"], overrides))
 
 
 def _speaks_for_the_job() -> bool:
