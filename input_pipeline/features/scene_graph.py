@@ -64,9 +64,14 @@ def link_agents(frames: AgentFrames, chosen: Int[np.ndarray, "chosen"], count: i
     if not count:
         return _no_links(len(chosen), count)
     ahead_m = frames.velocity_mps[chosen] * _AGENT_LEAD_S + frames.direction[chosen] * _ASIDE_M
-    tree = scipy.spatial.cKDTree(as_pairs(frames.origin_m), balanced_tree=False)
-    probes_m = as_pairs(frames.origin_m[chosen] + ahead_m)
-    distance_m, index = tree.query(probes_m, range(1, count + 1))
+    probes_m, agents = frames.origin_m[chosen] + ahead_m, len(frames.origin_m)
+    if agents <= count:  # All are among the nearest, and SciPy's trees are slow to import.
+        apart_m = np.full((len(chosen), count), np.inf)
+        apart_m[:, :agents] = abs(probes_m[:, None] - frames.origin_m)
+        distance_m, index = np.sort(apart_m), apart_m.argsort(kind="stable")
+    else:
+        tree = scipy.spatial.cKDTree(as_pairs(frames.origin_m), balanced_tree=False)
+        distance_m, index = tree.query(as_pairs(probes_m), range(1, count + 1))
     valid = (distance_m < _AGENT_RADIUS_M) & (index != chosen[:, None])
     return _links(frames, chosen, frames, index * valid, valid)
 

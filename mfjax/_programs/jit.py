@@ -36,7 +36,7 @@ class stored_jit:
         **options: Any,
     ):
         self._static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-        self._function, self._options = function, options
+        self.__wrapped__, self._options = function, options
         self._jitted = jax.jit(function, static_argnums=static_argnums, **options)
         self._slot: Callable[[Hashable], list[Any]] = functools.lru_cache(_PROGRAMS_IN_MEMORY)(
             lambda signature: []
@@ -66,8 +66,9 @@ class stored_jit:
         suffix = secrets.token_hex(8)
         lower = functools.cache(lambda: self._renamed(suffix).lower(*arguments))
         try:
-            key = keys.of_call(self._function, self._options, call)
-        except keys.UnknownCodeError:
+            key = keys.of_call(self.__wrapped__, self._options, call)
+        except keys.UnknownCodeError as error:
+            logger.debug("This is traced in every process, because of %r.", error)
             key = keys.of_traced(lower(), suffix, self._options, call[-1])
         if program := _load(key):
             return program
@@ -76,9 +77,9 @@ class stored_jit:
 
     def _renamed(self, suffix: str) -> Any:
         def function(*arguments: Any) -> Any:
-            return self._function(*arguments)
+            return self.__wrapped__(*arguments)
 
-        function.__name__ = f"{getattr(self._function, '__name__', 'stored')}_{suffix}"
+        function.__name__ = f"{getattr(self.__wrapped__, '__name__', 'stored')}_{suffix}"
         self._traced_last = jax.jit(function, static_argnums=self._static, **self._options)
         return self._traced_last
 

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import importlib.metadata
+import importlib
 import os
 import platform
 import sys
@@ -23,6 +23,7 @@ _OWN = ("mfjax", "input_pipeline")
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy")
 _KNOWN = frozenset({*_OWN, *_LIBRARIES, "builtins"})
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
+_LAYOUTS = (jax.sharding.Mesh, jax.sharding.NamedSharding, jax.sharding.SingleDeviceSharding)
 _VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "NVIDIA_TF32_OVERRIDE")
 _IDLE_SETTINGS = ("cache", "log")  # They change no program, and the command sets some.
 
@@ -39,7 +40,7 @@ def of_call(function: Any, *arguments: Any) -> str:
     """
     try:
         code = _source_digest(), _library_versions()
-    except (OSError, importlib.metadata.PackageNotFoundError) as error:
+    except OSError as error:
         raise UnknownCodeError from error
     return _key(code, _described((function, *arguments)))
 
@@ -71,20 +72,23 @@ def _described(value: Any) -> Any:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return "tree", _described(value.node_data()), _described(value.children())
     if isinstance(value, np.dtype):
-        return "dtype", str(value)
+        return "dtype", value.str, value.type.__name__
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         return "array", str(value.dtype), value.shape, value.tobytes()
-    if isinstance(value, jax.sharding.Mesh):
-        return repr(value), [device.id for device in value.devices.flat]
-    if isinstance(value, jax.sharding.NamedSharding):
-        return repr(value), _described(value.mesh)
-    if isinstance(value, jax.sharding.SingleDeviceSharding):
-        return repr(value)
+    if kind in _LAYOUTS:
+        return _layout(value)
     if isinstance(value, types.MethodType):
         return "method", value.__name__, _described(value.__self__)
     if kind is functools.partial:
         return "partial", _described((value.func, value.args, value.keywords))
     return _name_of(kind), _contents(value)
+
+
+@functools.lru_cache(64)
+def _layout(value: Any) -> tuple[str, list[int]]:
+    mesh = getattr(value, "mesh", value)
+    devices = mesh.devices.flat if isinstance(mesh, jax.sharding.Mesh) else value.device_set
+    return repr(value), [device.id for device in devices]
 
 
 def _contents(value: Any) -> Any:
@@ -101,15 +105,15 @@ def _contents(value: Any) -> Any:
     raise UnknownCodeError(type(value))
 
 
+@functools.lru_cache(1024)
 def _name_of(code: Any) -> tuple[str, str]:
     """A lambda, a closure, or a class that was made at run time is not what its name leads to."""
     module, name = code.__module__ or "", code.__qualname__
     if code is type(None):
         return module, name
-    if (
-        module.partition(".")[0] not in _KNOWN
-        or getattr(sys.modules.get(module), name, None) is not code
-    ):
+    found = getattr(sys.modules.get(module), name, None)
+    is_found = code is found or code is getattr(found, "__wrapped__", None)
+    if not is_found or module.partition(".")[0] not in _KNOWN:
         raise UnknownCodeError(code)
     return module, name
 
@@ -119,18 +123,25 @@ def _source_digest() -> str:
     digest = hashlib.sha256()
     for module in (_lazy, input_pipeline):
         root = Path(module.__file__ or "").parent
-        if not (paths := sorted(root.rglob("*.py"))):
+        paths = sorted(
+            f"{folder}/{name}"
+            for folder, _, names in os.walk(root)
+            for name in names
+            if name.endswith(".py")
+        )
+        if not paths:
             raise UnknownCodeError(root)
         for path in paths:
-            if path.stat().st_mtime > _lazy.IMPORTED_AT_S:  # What runs is no longer on the disk.
-                raise UnknownCodeError(path)
-            digest.update(f"{path.relative_to(root)}\0".encode() + path.read_bytes() + b"\0")
+            with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+                if os.fstat(file.fileno()).st_mtime > _lazy.IMPORTED_AT_S:
+                    raise UnknownCodeError(path)  # What runs is no longer on the disk.
+                digest.update(f"{path.removeprefix(str(root))}\0".encode() + file.read() + b"\0")
     return digest.hexdigest()
 
 
 @functools.cache
 def _library_versions() -> list[str]:
-    return [importlib.metadata.version(name) for name in _LIBRARIES]
+    return [importlib.import_module(name).__version__ for name in _LIBRARIES]
 
 
 @functools.cache

@@ -84,8 +84,11 @@ def choose_modes(forecast: Forecast, choice: ModeChoice) -> Forecast:
     shares = jax.nn.one_hot(order[:, :count], candidates)
     # Taylor curves about different centres have no mean of their own kind.
     has_mean = not (choice.blend_modes and forecast.curve and forecast.curve.centre is not None)
-    for _ in range(_BLENDING_ROUNDS if choice.blend_modes else 0):
-        shares = _blend(shares, forecast.xy_m, probabilities, choice.order)
+    if choice.blend_modes:
+        blend = functools.partial(
+            _blend, xy_m=forecast.xy_m, probabilities=probabilities, by=choice.order
+        )
+        shares = jax.lax.fori_loop(0, _BLENDING_ROUNDS, lambda _, shares: blend(shares), shares)
     by_mode = forecast._replace(
         order=None, auxiliary=None, curve=forecast.curve if has_mean else None
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import mfjax
 from input_pipeline.benchmark import Window
 from mfjax import _lazy
 from mfjax._programs import folder, keys
@@ -182,3 +183,14 @@ def test_a_result_is_worked_out_once_for_what_it_depends_on():
     answers = iter(range(9))
     found = [stored_result(answers.__next__, each) for each in ("a", "b", "a", best, best)]
     assert found == [0, 1, 0, 2, 3]
+
+
+@pytest.mark.parametrize("name", ["general-small", "nuscenes-small", "constant-velocity"])
+def test_the_programs_of_shipped_models_are_found_without_tracing(name, monkeypatch):
+    def found(key):
+        raise FileExistsError
+
+    monkeypatch.setattr(keys, "of_traced", None)
+    monkeypatch.setattr(folder, "read", found)
+    with jax.default_matmul_precision("high"), pytest.raises(FileExistsError):  # Not in memory.
+        mfjax.load(name)(np.zeros((5, 2)))
