@@ -60,19 +60,26 @@ class stored_jit:
             slot.append(self._program(call, arguments))
         return slot[0](*dynamic)
 
-    def _program(self, call: Any, arguments: Sequence[Any]) -> Any:
-        # On CPU, a program that JAX took from its own cache is serialised without its machine
-        # code. Under a name that is new, it is never found there.
-        suffix = secrets.token_hex(8)
-        lower = functools.cache(lambda: self._renamed(suffix).lower(*arguments))
+    def _program(self, call: Any, arguments: Sequence[Any]) -> jax.stages.Compiled:
+        """A program lies under the key of its trace, which the key of a call only points to.
+
+        So calls that differ in what the program does not read, and later source, share it.
+        """
         try:
-            key = keys.of_call(self.__wrapped__, self._options, call)
+            shortcut = keys.of_call(self.__wrapped__, self._options, call)
         except keys.UnknownCodeError as error:
             logger.debug("This is traced in every process, because of %r.", error)
-            key = keys.of_traced(lower(), suffix, self._options, call[-1])
-        if program := _load(key):
+            shortcut = None
+        if shortcut and (known := folder.read(shortcut)) and (program := _load(known.hex())):
             return program
-        _save(key, program := lower().compile())
+        # On CPU, a program that JAX took from its own cache is serialised without its machine
+        # code. Under a name that is new, it is never found there.
+        lowered = self._renamed(suffix := secrets.token_hex(8)).lower(*arguments)
+        key = keys.of_traced(lowered, suffix, self._options, call[-1])
+        if not (program := _load(key)):
+            _save(key, program := lowered.compile())
+        if shortcut:
+            folder.write(shortcut, bytes.fromhex(key))
         return program
 
     def _renamed(self, suffix: str) -> Any:

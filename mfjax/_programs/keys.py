@@ -47,8 +47,17 @@ def of_call(function: Any, *arguments: Any) -> str:
 
 def of_traced(lowered: jax.stages.Lowered, suffix: str, *arguments: Any) -> str:
     """Returns a key for any code at all, from its trace without the suffix of its name."""
-    trees = (lowered.in_tree, lowered.out_tree)
-    return _key(lowered.as_text().replace(suffix, ""), str(trees), repr(arguments))
+    leaves, tree = jax.tree.flatten(arguments)
+    described = [_layout(leaf) if type(leaf) in _LAYOUTS else repr(leaf) for leaf in leaves]
+    trees = [(str(each), _node_types(each)) for each in (lowered.in_tree, lowered.out_tree, tree)]
+    return _key(lowered.as_text().replace(suffix, ""), trees, described)
+
+
+def _node_types(tree: jax.tree_util.PyTreeDef) -> list[str]:
+    """A tree's text gives a class's name without its module."""
+    if (node := tree.node_data()) is None:
+        return []
+    return [repr(node[0]), *(name for child in tree.children() for name in _node_types(child))]
 
 
 def _key(*parts: Any) -> str:

@@ -29,8 +29,8 @@ def use_compilation_cache() -> None:
 
 
 def collect_garbage_less_often() -> None:
-    """Imports and tracing make many objects that last, and each collection visits them all."""
-    gc.set_threshold(100_000)
+    """Imports and tracing make many objects that last, and a full collection visits them all."""
+    gc.set_threshold(2000, 200)  # Young garbage, which may hold large arrays, still goes soon.
     atexit.register(gc.freeze)
 
 

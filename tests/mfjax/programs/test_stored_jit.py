@@ -45,6 +45,17 @@ def best(count=3, forecast=MODES):
     return stored_jit(order_modes, static_argnums=(1, 2))(forecast, "probability", count).tolist()
 
 
+def largest(programs):
+    return max(programs.iterdir(), key=os.path.getsize)
+
+
+def test_calls_that_trace_alike_share_one_program(work):
+    best(3)
+    work.clear()
+    assert best(None) == [[1, 2, 0]]
+    assert set(work) == {"trace"}
+
+
 def test_our_own_function_is_neither_traced_nor_compiled_again(work):
     settings = dict(jax.config.values)
     assert best() == [[1, 2, 0]]
@@ -61,7 +72,7 @@ def test_static_arguments_shapes_and_settings_each_have_their_program(programs):
     assert best(1, jax.tree.map(lambda x: x[:, ::2], MODES)) == [[1]]
     with jax.default_matmul_precision("highest"):
         best(1)
-    assert len(list(programs.iterdir())) == 4
+    assert len(list(programs.iterdir())) == 2 * 4  # Each has a shortcut.
 
 
 def test_a_users_code_is_traced_again_so_that_a_change_shows(work):
@@ -80,7 +91,7 @@ def test_a_program_that_jax_has_cached_too_still_runs(programs):
     jax.config.update(name, 0)
     try:
         best()
-        next(programs.iterdir()).unlink()
+        largest(programs).unlink()
         assert best() == best() == [[1, 2, 0]]
     finally:
         jax.config.update(name, before)
@@ -119,10 +130,11 @@ def test_source_that_changed_after_its_import_gives_no_key(monkeypatch):
 
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:-1] + b"?"])
-def test_a_damaged_program_is_made_again_and_replaced(programs, work, damage):
+@pytest.mark.parametrize("files", [1, 2])
+def test_a_damaged_program_is_made_again_and_replaced(programs, work, damage, files):
     best()
-    (path,) = programs.iterdir()
-    path.write_bytes(damage(path.read_bytes()))
+    for path in sorted(programs.iterdir(), key=os.path.getsize)[-files:]:
+        path.write_bytes(damage(path.read_bytes()))
     assert best() == [[1, 2, 0]]
     work.clear()
     best()
@@ -131,7 +143,7 @@ def test_a_damaged_program_is_made_again_and_replaced(programs, work, damage):
 
 def test_a_sound_file_that_is_no_program_costs_time_only(programs):
     best()
-    folder.write(next(programs.iterdir()).name, pickle.dumps("something else"))
+    folder.write(largest(programs).name, pickle.dumps("something else"))
     assert best() == [[1, 2, 0]]
 
 
