@@ -4,6 +4,9 @@
 
 The tables are generated, and need 2.3 GB of temporary disk. Memory is the sum over a command's
 processes, so pages that they share count more than once.
+
+It is sampled every 50 ms. The tables have trainval's proportions of sensor records, but a trivial
+map.
 """
 
 import contextlib

@@ -3,6 +3,10 @@
 python -m benchmarks.meta_speed BASE
 
 BASE is a run of `stse size=small`. The traffic is simulated. It needs `pip install torch`.
+
+Both sides differentiate the `maml` preset's head through five steps, on features that are already
+encoded, and their gradients must agree. Each time is the fastest of several. Adapted and unadapted
+forecasts take turns, with features included, and their medians count.
 """
 
 import argparse

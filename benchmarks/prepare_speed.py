@@ -6,6 +6,9 @@
 SAMPLES holds a folder of real data for each format. Its scenes are linked over and over, to make
 one source of N files and one of ten times as many. Each is converted by one process of its own.
 The cost of an extra file is the difference between the two, so start-up is not in it.
+
+Argoverse 1's and Shifts' kits are not on PyPI. The former's loader starts with `pandas.read_csv`,
+which is thus a lower bound.
 """
 
 import argparse

@@ -1,6 +1,9 @@
 """The devkit's default raster, drawn by the devkit and by mfjax, on one core.
 
 python -m benchmarks.rasters NUSCENES_MINI
+
+Both draw the same targets, one at a time, from maps already in memory. mfjax also draws the
+recording car.
 """
 
 import os

@@ -3,6 +3,9 @@
     python -m benchmarks.scoring NUSCENES_MINI MODEL
 
 Each runs in a fresh process, from the files on disk to the figures. Imports are not counted.
+
+Loading maps is counted, and so is the memory that scoring adds. The fastest of three counts. The
+devkit reads the native folder, and mfjax its prepared copy.
 """
 
 import json

@@ -3,6 +3,9 @@
     python -m benchmarks.training NUSCENES_MINI
 
 It needs PyTorch. Neither side's start-up or compilation is counted.
+
+The networks have the same parameters and batches. The peer uses the better of no loader workers and
+one for each core. Nearly all of the gain is in the input pipeline.
 """
 
 import json
