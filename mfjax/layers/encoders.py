@@ -21,9 +21,9 @@ class SequenceEncoder(Layer):
     h_t = LSTM(h_{t-1}, x_t) at a valid step, and h_t = h_{t-1} at any other.
 
     Attributes:
-        conv_width: That of a convolution over time before the LSTMs, or 0 for none.
+        conv_width: The width of a convolution over time before the LSTMs, or 0 for none.
         conv_steps: How many steps that convolution spans. At 1 it is a dense layer.
-        activation: That of the convolution.
+        activation: The convolution's activation.
         dropout: The rate between the LSTMs.
         initial_state: `zeros`, or with `xavier` a parameter that is drawn by Xavier's rule.
 

@@ -33,7 +33,7 @@ def build(config: _Config, *, window: Window | None = None) -> nn.Module:
 
     Args:
         config: What `mfjax.load_config` returns.
-        window: That of the data, for the spans and rate that the config leaves open. By default
+        window: The data's window, for the spans and rate that the config leaves open. By default
             that of the preset's own benchmark.
 
     Examples:

@@ -47,9 +47,9 @@ class PathfinderConfig(ModelConfig):
         speeds: At how many speeds each is driven.
         refinement_steps: The number of refinement iterations. Each samples the map and the
             neighbours along every path, and then updates the path.
-        width: That of a path's encoding.
-        piece_width: That of the encoding of one piece of a path.
-        neighbour_width: That of the encoding of one neighbour.
+        width: The width of a path's encoding.
+        piece_width: The width of the encoding of one piece of a path.
+        neighbour_width: The width of the encoding of one neighbour.
         dropout: The rate in the hidden layers, and the share of the neighbours that are hidden.
         map_radius_m: The map counts as unknown beyond this distance.
         confidence: The power to which the kept modes' probabilities are raised. Below 1 it evens

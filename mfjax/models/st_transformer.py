@@ -27,8 +27,12 @@ class StTransformerConfig(ModelConfig):
 
     Attributes:
         modes: How many futures of all the agents it forecasts. The thesis has one.
+        width: The width of each token.
+        heads: The number of attention heads.
         spatial_layers: With none, it is the thesis's Time Transformer.
+        encoder_layers, decoder_layers: The number of transformer layers over time.
         filters: Those of each of the CNN's layers, which halve the bitmap.
+        filters, kernels: One number for each of the CNN's layers, which halve the bitmap.
     """
 
     name: str = "st-transformer"

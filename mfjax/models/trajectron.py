@@ -35,8 +35,10 @@ class TrajectronConfig(ModelConfig):
 
     Attributes:
         modes: How many values the latent has. Each gives a mode.
-        width: That of each encoding: of the history, of the neighbours and of the map.
-        channels, kernels, strides: Those of each of the map's unpadded convolutions.
+        width: The width of each encoding: of the history, of the neighbours and of the map.
+        decoder_width: The width of the recurrent decoder.
+        channels, kernels, strides: One number for each of the map's unpadded convolutions.
+        dropout: The dropout rate on the encoding.
     """
 
     name: str = "trajectron++"
