@@ -4,7 +4,7 @@ BIN := .venv/bin
 UV := uv==0.13.15
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --ignore tests/peers --ignore tests/beam
 
-.PHONY: setup demo docs lint test test-all test-peers test-beam lock
+.PHONY: bytecode setup demo docs lint test test-all test-peers test-beam lock
 
 setup: .venv/.installed
 
@@ -70,10 +70,14 @@ lint: setup
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-test: lint .venv-tpu/.installed
+# Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile the source again.
+bytecode: setup
+	$(BIN)/python -m compileall -q mfjax input_pipeline
+
+test: lint bytecode .venv-tpu/.installed
 	$(PYTEST) -m "not slow"
 
-test-all: lint .venv-tpu/.installed .venv/.docs-installed
+test-all: lint bytecode .venv-tpu/.installed .venv/.docs-installed
 	$(PYTEST)
 
 test-peers: .venv-torch/.installed .venv-kits/.installed .venv-waymo/.installed

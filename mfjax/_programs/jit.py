@@ -119,7 +119,7 @@ def _needs_jit(leaves: Sequence[Any], settings: dict[str, Any]) -> bool:
     )
 
 
-def _type_of(leaf: Any) -> Hashable:
+def _type_of(leaf: Any) -> Any:
     if not hasattr(leaf, "dtype"):
         return type(leaf)
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
@@ -134,10 +134,10 @@ def _load(key: str) -> jax.stages.Compiled | None:
     if (content := folder.read(key)) is None:
         return None
     try:
-        parts, platform, ids = pickle.loads(content)
+        (code, in_tree, out_tree), platform, ids = pickle.loads(content)
         by_id = {device.id: device for device in jax.local_devices(backend=platform)}
         return serialize_executable.deserialize_and_load(
-            *parts, backend=platform, execution_devices=[by_id[each] for each in ids]
+            code, in_tree, out_tree, platform, [by_id[each] for each in ids]
         )
     except Exception:
         logger.debug("A stored program does not load, so it is compiled again.", exc_info=True)

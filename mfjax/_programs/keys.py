@@ -73,7 +73,7 @@ def _key(*parts: Any) -> str:
 
 def _described(value: Any) -> Any:
     """Returns plain values whose `repr` differs whenever what they stand for does."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _PLAIN:
         return value
     if isinstance(value, type | types.FunctionType):

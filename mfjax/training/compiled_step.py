@@ -11,7 +11,7 @@ import numpy as np
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Batch
 from mfjax._programs.jit import stored_jit, stored_result
-from mfjax.config.schema import Config
+from mfjax.config.schema import Config, TrainConfig
 from mfjax.meta.compiling import options_for_tasks
 from mfjax.models.base import Variables
 from mfjax.parallel import sharding
@@ -23,6 +23,7 @@ from mfjax.training.meta_learner import MetaLearner
 
 _PMAP_AXIS = "devices"
 _BATCHES_ON_DEVICE = 2
+_BOOKKEEPING = ("log_every", "evaluate_every", "checkpoint_every", "best_metric", "profile")
 
 
 class CompiledStep:
@@ -46,6 +47,7 @@ class CompiledStep:
         )
         self._by_example = by_example
 
+        config = _without_bookkeeping(config)
         learner_type = MetaLearner if config.meta else Learner
         if self._is_pmap:
             if len({device.process_index for device in devices}) > 1:
@@ -151,6 +153,12 @@ class CompiledStep:
         if self._is_pmap:
             rows = rows.reshape(len(rows) // like.shape[1], *like.shape[1:])
         return jax.make_array_from_process_local_data(self._by_example, rows, like.shape)
+
+
+def _without_bookkeeping(config: Config) -> Config:
+    """Runs that differ only in these settings then find the same stored step."""
+    usual = {name: getattr(TrainConfig, name) for name in _BOOKKEEPING}
+    return dataclasses.replace(config, train=dataclasses.replace(config.train, **usual))
 
 
 def _check_model_axis(config: Config, shardings: TrainState) -> None:
