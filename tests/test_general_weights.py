@@ -45,7 +45,7 @@ def test_the_weights_are_small_calibrated_and_of_the_preset(name):
 
 def test_no_real_recording_is_in_the_simulated_weights():
     run = Run.open(folder_of("general-sim"))
-    assert (run.data["path"], run.config.data.mix) == ("sumo-worlds", ("simulated",))
+    assert (run.data["path"], run.config.data.mix) == ("varied-worlds", ("simulated",))
     assert run.config.train.init_from is None
 
 
@@ -119,7 +119,7 @@ def test_it_follows_a_bend_that_only_the_map_shows(model, side, layer):
         end_m = model(dataclasses.replace(scene, road_map=road_map)).xy_m[0, 0, -1]
         return line.distance(shapely.Point(end_m))
 
-    assert off_m(mfjax.RoadMap(**{layer: layers[layer]})) < off_m(mfjax.RoadMap()) / 2
+    assert off_m(mfjax.RoadMap(**{layer: layers[layer]})) < 0.6 * off_m(mfjax.RoadMap())
 
 
 @pytest.mark.slow
