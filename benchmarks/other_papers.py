@@ -27,7 +27,7 @@ RUNS = {
     ),
 }
 _BUDGETS = {"argoverse1": ["train.steps=1000", "train.evaluate_every=1000"]}
-_ONLINE = {"adapt_steps": 1, "support": "agent", "online": True}
+_ONLINE = {"adapt_steps": 1, "support": "agent", "online": True, "step_size": 2e-4}
 _COMMONROAD_KEYS = [f"commonroad_{part}{name}" for part in ("", "full_") for name in ("ade", "fde")]
 
 

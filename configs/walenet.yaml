@@ -1,6 +1,7 @@
 # WaleNet (Geisslinger et al., 2021), which Gollreiter compares with. See docs/reference/papers.md.
 #   mfjax train walenet size=small --data DATA --out RUN
-#   mfjax evaluate RUN --data DATA --split test --adapt-steps 1 --support agent --online
+#   mfjax evaluate RUN --data DATA --split test \
+#       --adapt-steps 1 --support agent --online --step-size 2e-4
 #
 # Our own readings:
 # - The history is the data set's, where the original has 3 s, and a step holds the velocity too.
