@@ -11,7 +11,7 @@ from benchmarks.general import places
 from benchmarks.general.results import clean_and_noisy, under, unseen_places
 from benchmarks.general.train import train
 
-LENGTH = ("train.steps=700", "train.batch_size=64")
+LENGTH = ("train.steps=500", "train.batch_size=48")
 _NO_MAP, _ALONE = "features.scene.map_pieces=0", "features.scene.neighbours=0"
 CHANGES = {
     "whole": (),

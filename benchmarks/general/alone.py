@@ -36,7 +36,7 @@ def nuscenes(stores: Path, runs: Path) -> None:
         "loss.first_mode": 0.3,
     }
     _show(
-        "nuscenes", _scores(settings, 1800, stores / "nuscenes", "val", runs / "nuscenes"), "min_"
+        "nuscenes", _scores(settings, 1200, stores / "nuscenes", "val", runs / "nuscenes"), "min_"
     )
 
 
