@@ -36,7 +36,8 @@ def test_the_manual_is_short():
 
 
 def test_the_readmes_figures_are_those_of_the_pages_that_give_their_method():
-    sources = [README.parent / target for target, _ in links(README) if "reference/" in target]
+    sources = [README.parent / target for target, _ in links(README)]
+    sources = [page for page in sources if page.parent.name in ("reference", "explanation")]
     number = r"\d+(?:[.,]\d+)*"
     known = {figure for page in sources for figure in re.findall(number, page.read_text())}
     rows = re.findall(r"^\|.*", README.read_text(), re.MULTILINE)
