@@ -18,7 +18,7 @@ from benchmarks.places.examples import examples_of, sources_of
 from mfjax.cli.process import use_compilation_cache
 from mfjax.runs import site_weights
 
-SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1000, 3000, 150
+SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1000, 2500, 150
 # Those of `general-small` but the held-out sites, and all the real ones that the attention has.
 BASE_SHARES = {k: v for k, v in general.SHARES["real"].items() if k not in ("dlr-ut", "motorway")}
 BASE_SHARES |= {"campus": 7, "walkways": 7, "sind": 2}

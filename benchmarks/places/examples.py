@@ -18,7 +18,7 @@ from input_pipeline.target_groups import stands_still
 from mfjax.inference.drafts import as_float_pairs, draft_of
 from mfjax.layers.site_attention import Draft
 
-WORLDS = 200
+WORLDS = 150
 _MOST_OF_A_SITE = {"campus": 150, "walks": 800, "cities": 3000}
 
 

@@ -12,7 +12,7 @@ from benchmarks.places import sites, training
 from benchmarks.places.examples import sources_of, training_examples
 from mfjax.runs import site_weights
 
-STEPS = 6000
+STEPS = 5000
 # ETH/UCY's test recordings are a benchmark's, so they stay out.
 ROADS = (("dlr-ut", "", "train"), ("motorway", "", "train"), ("taf-bw",), ("sind", "Xi'an"))
 
