@@ -1,4 +1,4 @@
-"""What watching a site costs: in a stream of 100 agents with a full memory, and in `evaluate`.
+"""What watching a site costs: in a stream of 100 agents after six minutes, and in `evaluate`.
 
 python -m benchmarks.places.speed STORES
 
