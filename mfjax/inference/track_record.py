@@ -16,6 +16,7 @@ from mfjax.data.region import LEVEL
 
 _EVERY_S = 1.0  # Forecasts that are closer together than this would tell little more.
 _RATE, _FULL_SAY = 0.02, 10  # The step for each outcome, of up to so many at a time.
+_FIRST_RATE, _SETTLING = 0.1, 100  # More at first. It is halved after so many outcomes.
 _LOG_SCALES = (-1.0, 2.5)
 _TOLERATED_SHARE = 0.005
 _CREDIT_M = 2.0  # The benefit of the doubt at the start. It fades as the totals do.
@@ -49,7 +50,7 @@ class TrackRecord:
         self._limits = np.full((len(KINDS), len(FUTURE_S)), np.inf)
         if calibration:
             self._limits = calibration.limits(LEVEL, FUTURE_S)
-        self._watched_s = -np.inf
+        self._watched_s, self._outcomes = -np.inf, np.zeros(len(KINDS))
 
     def is_trusted(self, kinds: Int[np.ndarray, "targets"]) -> Bool[np.ndarray, "targets"]:
         """False while adapting has done harm to a kind's class, moving or still."""
@@ -110,5 +111,10 @@ class TrackRecord:
         is_miss = issued.mixture.scores(as_pairs(true_m)) > issued.limits
         excess = ((is_miss - (1 - LEVEL)) * is_known).mean(axis=1)
         counts, sums = (np.bincount(issued.kinds, each, len(KINDS)) for each in (None, excess))
-        steps = _RATE * sums / np.maximum(counts / _FULL_SAY, 1)
+        self._outcomes += counts
+        steps = (
+            (_RATE + _FIRST_RATE / (1 + self._outcomes / _SETTLING))
+            * sums
+            / np.maximum(counts / _FULL_SAY, 1)
+        )
         self.log_scales = (self.log_scales + steps).clip(*_LOG_SCALES)
