@@ -101,4 +101,5 @@ def bicycle_paths(
 
     zeros = jnp.zeros((len(speed_mps), len(controls_mps2)))
     starts_s = jnp.arange(window.future_steps) / window.rate_hz
-    return jnp.moveaxis(jax.lax.scan(step, (zeros, zeros, zeros), starts_s)[1], 0, 2)
+    start: tuple[Array, ...] = zeros, zeros, zeros
+    return jnp.moveaxis(jax.lax.scan(step, start, starts_s)[1], 0, 2)

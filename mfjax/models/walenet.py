@@ -89,7 +89,8 @@ class WaleNet(Layer):
     @nn.nowrap
     def _gru(self, width: int, name: str, steps: Array) -> Float[Array, "*batch steps width"]:
         zeros = jnp.zeros((*steps.shape[:-2], width), jnp.float32)
-        return nn.RNN(nn.GRUCell(width, name=name, **self._dtypes))(steps, initial_carry=zeros)
+        rnn = nn.RNN(nn.GRUCell(width, name=name, **self._dtypes))
+        return jnp.asarray(rnn(steps, initial_carry=zeros))
 
     @nn.nowrap
     def _social(self, tracks: Array, others: History) -> Array:
