@@ -134,6 +134,8 @@ def _load(key: str) -> jax.stages.Compiled | None:
     if (content := folder.read(key)) is None:
         return None
     try:
+        if b"lapack_" in content:
+            _link_lapack()
         (code, in_tree, out_tree), platform, ids = pickle.loads(content)
         by_id = {device.id: device for device in jax.local_devices(backend=platform)}
         return serialize_executable.deserialize_and_load(
@@ -142,6 +144,12 @@ def _load(key: str) -> jax.stages.Compiled | None:
     except Exception:
         logger.debug("A stored program does not load, so it is compiled again.", exc_info=True)
         return None
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX does so only when it lowers a call to LAPACK. Until then such a call would crash."""
+    jax.jit(jax.numpy.linalg.qr).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
 def _save(key: str, program: jax.stages.Compiled) -> None:

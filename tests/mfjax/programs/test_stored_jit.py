@@ -2,6 +2,8 @@ import dataclasses
 import functools
 import os
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -206,3 +208,14 @@ def test_the_programs_of_shipped_models_are_found_without_tracing(name, monkeypa
     monkeypatch.setattr(folder, "read", found)
     with jax.default_matmul_precision("high"), pytest.raises(FileExistsError):  # Not in memory.
         mfjax.load(name)(np.zeros((5, 2)))
+
+
+def test_a_stored_program_that_calls_lapack_runs_in_a_new_process():
+    """Orthogonal initialisers call it, so every second training of an LSTM would crash."""
+    program = (
+        "import numpy; from mfjax._programs.jit import stored_jit; "
+        "from mfjax.meta.last_layer import _qr; "
+        "print(stored_jit(_qr)(2 * numpy.eye(3, dtype='f4'))[1].sum())"
+    )
+    for _ in range(2):
+        assert subprocess.check_output([sys.executable, "-c", program], text=True) == "6.0\n"
