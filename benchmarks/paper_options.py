@@ -32,7 +32,7 @@ def main() -> None:
     parser.add_argument("benchmark", choices=GROUPS)
     parser.add_argument("data", help="that benchmark's data, prepared")
     parser.add_argument("runs", type=Path, help="where to keep the runs; it resumes from there")
-    parser.add_argument("--steps", type=int, default=500, help="of 32 examples, for each model")
+    parser.add_argument("--steps", type=int, default=400, help="of 32 examples, for each model")
     parser.add_argument("--trained", action="store_true", help="only score the runs")
     options = parser.parse_args()
     groups = GROUPS[options.benchmark]
