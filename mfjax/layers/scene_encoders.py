@@ -75,18 +75,18 @@ class TrackEncoder(Layer):
         # With x and y apart, time is the last axis, which a CPU works through fastest.
         off_m = jnp.swapaxes(deviations(pasts, self.window), -1, -2)
         valid, lead = pasts.valid[..., None, :], pasts.facing.shape
-        parts = [_squashed(off_m, 0.5).reshape(*lead, -1), pasts.valid - 1.0]
+        parts = [squashed(off_m, 0.5).reshape(*lead, -1), pasts.valid - 1.0]
         for span_s in _SPANS_S:
             lag = max(round(span_s * self.window.rate_hz), 1)
             # The newest step is always one of those that are compared.
             at_m, seen = off_m[..., ::-lag], valid[..., ::-lag]
             change_mps = jnp.diff(at_m) * (seen[..., 1:] & seen[..., :-1]) / span_s
-            parts.append(_squashed(change_mps, 0.3).reshape(*lead, -1))
+            parts.append(squashed(change_mps, 0.3).reshape(*lead, -1))
             parts.append(_roughness(at_m, seen))
         speed_mps = jnp.linalg.norm(pasts.velocity_mps, axis=-1, keepdims=True)
         parts += [
             _roughness(off_m, valid),
-            2 * _squashed(pasts.velocity_mps, 0.5),
+            2 * squashed(pasts.velocity_mps, 0.5),
             *(2 * speed_mps / (speed_mps + scale) - 1 for scale in (0.2, 1.5, 6.0)),
             jnp.minimum(speed_mps, 45.0) / 10,
             pasts.facing[..., None],
@@ -118,7 +118,7 @@ class MapEncoder(Layer):
         return Tokens(encoded, ends_m)
 
 
-def _squashed(values: Array, scale: float) -> Array:
+def squashed(values: Array, scale: float) -> Array:
     """Linear up to about `scale`, and then like a square root, so that no fault swamps the rest."""
     return values * jax.lax.rsqrt(scale * (scale + abs(values)))
 

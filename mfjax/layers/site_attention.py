@@ -17,6 +17,7 @@ from input_pipeline.features.spec import Array as AnyArray
 from input_pipeline.scene import AgentClass
 from input_pipeline.sites.memory import Precedents
 from input_pipeline.sites.sightings import FUTURE_S, PAST_S, PAST_TICKS, TICK_S
+from mfjax.layers.scene_encoders import squashed
 
 _AHEAD_S = FUTURE_S.astype(np.float32)
 _SHARE = _AHEAD_S / _AHEAD_S[-1]
@@ -80,7 +81,7 @@ class SiteAttention(nn.Module):
         speed_mps = _length(velocity_mps, -1)
         steady_m = velocity_mps[:, None, :, None] * _AHEAD_S
         own = [
-            _squashed(past_m - velocity_mps[..., None] * PAST_S, 0.3),
+            squashed(past_m - velocity_mps[..., None] * PAST_S, 0.3),
             *(2 * speed_mps / (speed_mps + scale) - 1 for scale in (0.3, 2.0, 10.0)),
             jnp.asarray(_KINDS)[draft.classes],
             draft.has_map,
@@ -93,7 +94,7 @@ class SiteAttention(nn.Module):
 
         ranks = np.arange(draft.logits.shape[1])
         described = [
-            _squashed((start_m - steady_m)[..., _MARKS], 2.0),
+            squashed((start_m - steady_m)[..., _MARKS], 2.0),
             jax.nn.log_softmax(draft.logits).clip(-8) / 2,
             jnp.log(draft.deviation_m + 0.1),
             jnp.broadcast_to(np.stack([ranks == 0, ranks > 4], axis=-1), (*draft.logits.shape, 2)),
@@ -117,12 +118,12 @@ class SiteAttention(nn.Module):
         gain_mps, their_speed_mps = own_mps - their_mps, _length(their_mps, -1)
         kinds = jnp.asarray(_KINDS)
         described = [
-            _squashed(near.offset_m, 1.0),
+            squashed(jnp.asarray(near.offset_m), 1.0),
             jnp.tanh(abs(near.offset_m)),
             2 * gain_mps * jax.lax.rsqrt(their_speed_mps + 1)[..., None],
-            _squashed(abs(gain_mps), 0.3),
-            _squashed(past_m[:, None] - their_past_m - gain_mps[..., None] * PAST_S, 0.3),
-            _squashed((future_m - their_mps[..., None] * _AHEAD_S)[..., _MARKS], 2.0),
+            squashed(abs(gain_mps), 0.3),
+            squashed(past_m[:, None] - their_past_m - gain_mps[..., None] * PAST_S, 0.3),
+            squashed((future_m - their_mps[..., None] * _AHEAD_S)[..., _MARKS], 2.0),
             2 * near.known - 1,
             jnp.log(near.age_s.clip(1, 100)) - 3,
             (kinds[near.classes] == kinds[classes][:, None]).all(axis=-1),
@@ -187,8 +188,8 @@ class _Round(nn.Module):
             read,
             jnp.log(mass + 1e-2).reshape(count, each, 2) / 3,
             (weights**2).sum(axis=-1).reshape(count, each, 2),
-            _squashed(way_m[..., 5::6] / unit_m[..., None], 1.0),
-            _squashed(pace_m[..., 5::6] / unit_m, 1.0),
+            squashed(way_m[..., 5::6] / unit_m[..., None], 1.0),
+            squashed(pace_m[..., 5::6] / unit_m, 1.0),
         ]
         hidden = nn.relu(nn.Dense(width, name="read")(_joined(described, 2)) + modes)
         others = nn.Dense(width, name="others")(hidden.mean(axis=1, keepdims=True))
@@ -210,7 +211,7 @@ def _apartness(own_m: Array, options_m: Array, unit_m: Array) -> list[Array]:
     early = own_m[:, :, None, 2, 5] - options_m[:, None, :, 2, 5]
     distance = jnp.log1p(jnp.sqrt(x**2 + y**2) / unit_m)
     lead = distance - distance.min(axis=1, keepdims=True)
-    across, ahead, early = (_squashed(each / unit_m, 1.0) for each in (y, travelled, early))
+    across, ahead, early = (squashed(each / unit_m, 1.0) for each in (y, travelled, early))
     return [across, ahead, distance, lead, abs(across), abs(early)]
 
 
@@ -233,10 +234,6 @@ def _steps(path_m: Array) -> Array:
 def _length(vectors: Array, axis: int) -> Array:
     x, y = jnp.unstack(vectors, axis=axis)
     return jnp.sqrt(x**2 + y**2 + 1e-4)
-
-
-def _squashed(values: AnyArray, scale: float) -> Array:
-    return values * jax.lax.rsqrt(scale * (scale + abs(values)))
 
 
 def _joined(parts: list[AnyArray], axes: int) -> Array:
