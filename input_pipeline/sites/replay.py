@@ -20,6 +20,7 @@ def follows(scene: Scene, earlier: Scene) -> bool:
     last_s = earlier.time_s[earlier.targets[:, 1].max()]
     return (
         "" != recording_of(scene.tags) == recording_of(earlier.tags)
+        and scene.tags.get("location") == earlier.tags.get("location")
         and first_s > last_s + ROUNDING_S
     )
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from jaxtyping import Float, Int
 from input_pipeline.errors import InputError
 from input_pipeline.features.batch import Example
 from input_pipeline.features.examples import examples_of
-from input_pipeline.sites.replay import recording_of
+from input_pipeline.scene import Scene
+from input_pipeline.sites.replay import follows, recording_of
 from input_pipeline.store.reader import Selection
-from input_pipeline.tasks import Drawn, TrainingTasks
+from input_pipeline.tasks import DOMAIN_TAG, Drawn, TrainingTasks
 
-_TRIES = 200
+_SITES_TRIED, _CUTS_TRIED = 100, 20
 _SITES_HELD = 8
 
 
@@ -42,7 +44,10 @@ class _Site(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SiteTasks(TrainingTasks):
-    """Every site is drawn equally often. Its `tasks` have a domain's shapes."""
+    """Every site that is long enough to cut is drawn about equally often.
+
+    Its `tasks` have a domain's shapes.
+    """
 
     by_class: bool = False
 
@@ -51,8 +56,8 @@ class SiteTasks(TrainingTasks):
 
     def _task(self, rng: np.random.Generator) -> Drawn:
         size, future_s = self.tasks.size, self.spec.window.future_s
-        for _ in range(_TRIES):
-            site = self._site(int(rng.integers(len(self._places))))
+        for number in rng.integers(len(self._places), size=_SITES_TRIED).repeat(_CUTS_TRIED):
+            site = self._site(int(number))
             kind = rng.choice(np.unique(site.classes))
             rows = np.flatnonzero((site.classes == kind) | (not self.by_class))
             support, queries = split_in_time(
@@ -68,10 +73,12 @@ class SiteTasks(TrainingTasks):
 
     @functools.cached_property
     def _places(self) -> list[list[int]]:
-        scenes, found = self.scenes, dict[str, list[int]]()
+        scenes, found = self.scenes, dict[tuple[str, str], list[int]]()
         listed: Iterable[Any] = scenes.entries.values() if isinstance(scenes, Selection) else scenes
         for place, each in enumerate(listed):
-            found.setdefault(recording_of(each.tags) or each.id, []).append(place)
+            if isinstance(scenes, Selection) or len(each.targets):
+                site = each.tags.get(DOMAIN_TAG, ""), recording_of(each.tags) or each.id
+                found.setdefault(site, []).append(place)
         return list(found.values())
 
     @functools.cached_property
@@ -83,7 +90,9 @@ class SiteTasks(TrainingTasks):
         expected_hz = (
             [scenes.store.benchmark.window.rate_hz] if isinstance(scenes, Selection) else []
         )
-        examples = [x for place in places for x in examples_of(scenes[place], window, expected_hz)]
+        parts = [scenes[place] for place in places]
+        _check_clock(parts)
+        examples = [x for part in parts for x in examples_of(part, window, expected_hz)]
         ids = [x.scene.tracks.ids[x.agent] for x in examples]
         return _Site(
             examples,
@@ -91,3 +100,15 @@ class SiteTasks(TrainingTasks):
             np.unique(ids, return_inverse=True)[1],
             np.array([x.scene.tracks.classes[x.agent] for x in examples]),
         )
+
+
+def _check_clock(parts: list[Scene]) -> None:
+    """Parts that each start their own clock would give support from the queries' future."""
+    in_turn = sorted(parts, key=lambda part: part.time_s[part.targets[:, 1].min()])
+    for earlier, later in itertools.pairwise(in_turn):
+        if not follows(later, earlier):
+            raise InputError(
+                f"Scenes {earlier.id} and {later.id} are parts of one site, but their targets "
+                "overlap in time, so it is unclear which came first. Put the parts on one clock, "
+                "or give each its own tag `recording`."
+            )

@@ -53,8 +53,10 @@ def clips(rng: np.random.Generator, count: int) -> list[Clip]:
         standing=rng.uniform(0.03, 0.3),
         restlessness=rng.uniform(0.5, 1.6),
     )
-    starts_s = (_BETWEEN_CLIPS_S * number for number in range(count))
-    return [Clip(_agents(rng, _crowd(rng, place)), RoadMap(), start_s) for start_s in starts_s]
+    return [
+        Clip(_agents(rng, _crowd(rng, place), clip), RoadMap(), _BETWEEN_CLIPS_S * clip)
+        for clip in range(count)
+    ]
 
 
 def _crowd(rng: np.random.Generator, place: _Place) -> _Crowd:
@@ -103,7 +105,7 @@ def _wish_mps(rng: np.random.Generator, place: _Place, is_cyclist: bool) -> np.n
     return usual_mps * pace * smoothed(going, RATE_HZ * (1.6 if is_cyclist else 0.4))
 
 
-def _agents(rng: np.random.Generator, crowd: _Crowd) -> list[Agent]:
+def _agents(rng: np.random.Generator, crowd: _Crowd, clip: int) -> list[Agent]:
     centre_m, velocity_mps = _walk(crowd)
     centre_m += sway_m(rng, centre_m.shape) * np.where(crowd.is_cyclist, 0.3, 1)[:, None]
     facing = velocity_mps + 0.15 * crowd.course
@@ -111,7 +113,9 @@ def _agents(rng: np.random.Generator, crowd: _Crowd) -> list[Agent]:
     for person, is_cyclist in enumerate(crowd.is_cyclist):
         body = draw_body(rng, "bicycle" if is_cyclist else "pedestrian")
         forward = smoothed(facing[person], 2.0)[_WARM_UP:]
-        agents.append(Agent(f"person.{person}", body, 0, centre_m[person, _WARM_UP:], forward))
+        agents.append(
+            Agent(f"person.{clip}.{person}", body, 0, centre_m[person, _WARM_UP:], forward)
+        )
     return agents
 
 

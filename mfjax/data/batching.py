@@ -104,7 +104,8 @@ def tasks(
             many queries come from different scenes of one location. With `site` the support is
             whole futures that had elapsed at some time of a recording or a simulated world, and as
             many queries are other road users from then on. `site_and_class` keeps both to one
-            class. To hold whole sites out, select scenes by their tag `recording` or `world`.
+            class. To hold a whole place out, leave out all of its recordings, by the tags
+            `location`, `recording` or `world`.
         support_size: By default 8 for `agent`, and otherwise 32.
 
     Examples:

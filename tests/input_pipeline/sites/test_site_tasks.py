@@ -49,3 +49,18 @@ def test_tasks_of_prepared_data_have_the_shapes_that_meta_loss_takes(tmp_path):
 def test_a_site_too_short_to_watch_is_refused():
     with pytest.raises(mfjax.InputError, match="Give longer recordings"):
         next(mfjax.data.tasks([corner(12, rate_hz=2)], FEATURES, batch_size=1, support="site"))
+
+
+def test_parts_that_each_start_their_own_clock_are_refused():
+    parts = [dataclasses.replace(corner(40, rate_hz=2), id=id) for id in "ab"]
+    with pytest.raises(mfjax.InputError, match="Put the parts on one clock"):
+        next(mfjax.data.tasks(parts, FEATURES, batch_size=1, support="site"))
+
+
+def test_namesakes_at_two_locations_are_two_sites_and_a_scene_without_targets_is_none():
+    scenes = [corner(40, rate_hz=2, tags={"recording": "day", "location": x}) for x in "abc"]
+    scenes[2] = dataclasses.replace(scenes[2], targets=np.zeros((0, 2), int))
+    spec = TaskSpec(support="domain", support_size=6)
+    drawn = SiteTasks(scenes, FEATURES, 20, 0, False, range(20), tasks=spec).draw(0)
+    locations = {"".join({x.scene.tags["location"] for x in a + b}) for a, b in drawn}
+    assert locations == {"a", "b"}

@@ -130,3 +130,9 @@ def test_one_worker_takes_all_the_jobs_of_a_group(tmp_path):
 
 def test_the_scenes_of_a_world_follow_one_another_on_its_clock():
     assert [scene.time_s[0] for scene in worlds.simulate(0, OPEN_WORLD)] == [*range(0, 240, 30)]
+
+
+def test_the_crowds_of_an_open_space_are_different_people():
+    clips = open_spaces.clips(np.random.default_rng(0), 2)
+    first, second = ({agent.id for agent in clip.agents} for clip in clips)
+    assert first and second and not first & second
