@@ -18,7 +18,7 @@ from mfjax.layers.attention import AdditiveAttention
 from mfjax.layers.base import Layer
 from mfjax.layers.dense import output_layer
 from mfjax.layers.encoders import SequenceEncoder
-from mfjax.layers.tracks import state_features
+from mfjax.layers.tracks import displacements, state_features
 from mfjax.models.base import ModelConfig
 
 _RADII_M = np.array([30, 20, 10], np.float32)  # By how many of the two agents are on foot.
@@ -116,7 +116,8 @@ class Trajectron(Layer):
     @nn.nowrap
     def _edges(self, query: Array, states: Array, target: History, others: History) -> Array:
         """Encodes the sum of each class of neighbour, and then attends over the classes."""
-        sums, width = summed_neighbours(target, others), self.config.width
+        sums = summed_neighbours(target, others, self.features.window.rate_hz)
+        width = self.config.width
         classes = [
             SequenceEncoder(width, name=name, **self._dtypes)(
                 jnp.concatenate([sums[:, place], states], axis=-1), target.valid
@@ -151,7 +152,7 @@ class Trajectron(Layer):
         speed_mps = _speeds(target)[:, -1:]
         driven = dynamics.unicycle(heading_rad, speed_mps, controls, spread, step_s)
         walked = dynamics.single_integrator(
-            _velocities(target)[:, None, -1:] + controls, spread, step_s
+            _velocities(target, 1 / step_s)[:, None, -1:] + controls, spread, step_s
         )
         covariance_m2 = jnp.where(walks[..., None], walked[1], driven[1])
         # A unicycle at rest cannot move sideways, which no tracker's noise respects.
@@ -204,7 +205,9 @@ class ControlDecoder(Layer):
         return (state, outputs[..., :2]), outputs
 
 
-def summed_neighbours(target: History, others: History) -> Float[Array, "batch 2 steps 5"]:
+def summed_neighbours(
+    target: History, others: History, rate_hz: float
+) -> Float[Array, "batch 2 steps 5"]:
     """Returns, for vehicles and for pedestrians, the sum of their states at each step.
 
     A state is a position and a velocity relative to the target's present ones, and a 1 that counts
@@ -215,7 +218,7 @@ def summed_neighbours(target: History, others: History) -> Float[Array, "batch 2
     apart_m = jnp.where(both[..., None], others.xy_m - target.xy_m[:, None], 0.0)
     is_near = both & (jnp.square(apart_m).sum(axis=-1) <= radius_m[..., None] ** 2)
     weights = is_near[..., -1] * is_near[..., -_FADE_IN_STEPS:].mean(axis=-1)
-    relative_mps = _velocities(others) - _velocities(target)[:, None, -1:]
+    relative_mps = _velocities(others, rate_hz) - _velocities(target, rate_hz)[:, None, -1:]
     counts = others.valid[..., None]
     parts = [others.xy_m / radius_m[..., None, None], relative_mps / _RELATIVE_SPEED_MPS, counts]
     states = jnp.where(others.valid[..., None], jnp.concatenate(parts, axis=-1), 0.0)
@@ -228,10 +231,16 @@ def _walks(agents: History) -> Bool[Array, "*agents"]:
 
 
 def _speeds(agents: History) -> Float[Array, "*agents steps"]:
-    """These are backward differences. The published ones were central, and so held the future."""
     return jnp.where(agents.kinematics_valid[..., 0], agents.kinematics[..., 0], 0.0)
 
 
-def _velocities(agents: History) -> Float[Array, "*agents steps 2"]:
+def _velocities(agents: History, rate_hz: float) -> Float[Array, "*agents steps 2"]:
+    """These are backward differences. The published ones were central, and so held the future.
+
+    At the first sighting, a measured speed along the heading stands in.
+    """
     heading_rad = jnp.where(agents.valid, agents.heading_rad, 0.0)
-    return _speeds(agents)[..., None] * jnp.stack([jnp.cos(heading_rad), jnp.sin(heading_rad)], -1)
+    ahead = jnp.stack([jnp.cos(heading_rad), jnp.sin(heading_rad)], axis=-1)
+    was_seen = jnp.roll(agents.valid, 1, axis=-1).at[..., 0].set(False)
+    measured_mps = _speeds(agents)[..., None] * ahead
+    return jnp.where(was_seen[..., None], displacements(agents) * rate_hz, measured_mps)

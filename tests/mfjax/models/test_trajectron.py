@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -60,9 +61,21 @@ def test_neighbours_are_summed_by_class_within_their_radius_and_fade_in():
         window=NUSCENES.window, neighbours=mfjax.data.NeighbourSpec(count=6)
     )
     inputs = batch_of(scene, features).inputs
-    now = jax.jit(summed_neighbours)(inputs.target, inputs.neighbours)[0, :, -1]
+    now = jax.jit(summed_neighbours)(inputs.target, inputs.neighbours, 2.0)[0, :, -1]
     expected = [(15 / 30, (6 - 12 / 4) / 30, 0, 0, 2.25), (0, 10 / 20, 0, 0, 1)]
     np.testing.assert_allclose(now, expected, atol=1e-6)
+
+
+def test_a_neighbours_velocity_is_its_last_step_wherever_it_faces():
+    sidestep_m = straight(0, 0, (5, 0)) + np.arange(17)[:, None] * np.array([0, 0.5])
+    scene = make_scene([straight(0), sidestep_m])
+    tracks = dataclasses.replace(scene.tracks, heading_rad=np.zeros((2, 17)))
+    features = mfjax.FeatureSpec(
+        window=NUSCENES.window, neighbours=mfjax.data.NeighbourSpec(count=1)
+    )
+    inputs = batch_of(dataclasses.replace(scene, tracks=tracks), features).inputs
+    now = jax.jit(summed_neighbours)(inputs.target, inputs.neighbours, 2.0)[0, 0, -1]
+    np.testing.assert_allclose(now[2:4], (0, 1 / 10), atol=1e-6)
 
 
 @pytest.mark.slow
