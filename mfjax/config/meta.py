@@ -4,7 +4,7 @@ import dataclasses
 from typing import Literal
 
 from input_pipeline.aliases import with_aliases
-from input_pipeline.errors import require_non_negative
+from input_pipeline.errors import InputError, require_non_negative
 from input_pipeline.tasks import TaskSpec
 from mfjax.meta.maml import InnerLoop
 from mfjax.models.base import ModelConfig
@@ -48,6 +48,8 @@ class MetaConfig(TaskSpec):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_non_negative(self, "shift")
+        if self.first_order and self.method != "maml":
+            raise InputError(f"first_order is for maml, not {self.method}. Set it to false.")
         InnerLoop(steps=self.steps, step_size=self.step_size, proximal_weight=self.proximal_weight)
 
     @property

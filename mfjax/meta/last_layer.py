@@ -6,6 +6,7 @@ from typing import Self
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.stats import norm
@@ -100,6 +101,8 @@ class BayesianLastLayer(struct.PyTreeNode):
             >>> round(layer.predict(jnp.ones(1))[1].item(), 3)
             2.5
         """
+        if not isinstance(variance, jax.core.Tracer) and not np.all(np.asarray(variance) >= 0):
+            raise InputError(f"variance must be 0 or more, not {variance}.")
         root, size = jnp.tril(self.precision_root).T, len(self.mean)
         spread = _safe_sqrt(jnp.broadcast_to(jnp.asarray(variance, root.dtype), (size,)))
         # The root of the joint precision of the step and the new W. The QR integrates the step out.

@@ -31,7 +31,6 @@ class StTransformerConfig(ModelConfig):
         heads: The number of attention heads.
         spatial_layers: With none, it is the thesis's Time Transformer.
         encoder_layers, decoder_layers: The number of transformer layers over time.
-        filters: Those of each of the CNN's layers, which halve the bitmap.
         filters, kernels: One number for each of the CNN's layers, which halve the bitmap.
     """
 

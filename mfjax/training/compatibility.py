@@ -1,11 +1,14 @@
 """Refuses a model, loss and data that do not go together, before anything is written."""
 
+import logging
 from collections.abc import Collection
 from typing import Any
 
 from input_pipeline.errors import InputError
 from mfjax.config.schema import Config
 from mfjax.models.base import check_forecast_shapes
+
+logger = logging.getLogger(__name__)
 
 
 def check_data(config: Config, map_layers: Collection[str], place: object) -> None:
@@ -124,6 +127,15 @@ def check_forecast(config: Config, forecast: Any) -> None:
     for is_fault, message in faults:
         if is_fault:
             raise InputError(message)
+
+
+def warn_of_untrained_probabilities(config: Config) -> None:
+    loss, modes = config.loss, getattr(config.model, "modes", 1)
+    if modes > 1 and not (loss.classification or loss.mixture or loss.elbo):
+        logger.warning(
+            "No loss trains the modes' probabilities, so their order will mean nothing. Set "
+            "loss.classification=1."
+        )
 
 
 def _check_features(config: Config, has_anchors: bool) -> None:

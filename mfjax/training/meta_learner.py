@@ -35,7 +35,7 @@ class MetaLearner(Learner):
         variables = super()._initial_variables()
         adapted = Head.adapted_of(self.config, variables)
         paths.select(variables["params"], self._meta.outer_paths(self.config.model))  # A check.
-        if self._meta.learn_step_sizes:
+        if self._meta.learn_step_sizes and self._meta.method == "maml":
             by_path = jax.tree.map(jnp.zeros_like, adapted)
             variables["params"][STEP_SIZES] = traverse_util.unflatten_dict(by_path, sep="/")
         return variables

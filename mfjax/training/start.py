@@ -25,7 +25,7 @@ from mfjax.runs.checkpoints import Checkpoints, latest_step
 from mfjax.runs.run_folder import Run
 from mfjax.training.allocator import keeping_freed_memory
 from mfjax.training.base_run import on_base
-from mfjax.training.compatibility import check_data, check_tasks
+from mfjax.training.compatibility import check_data, check_tasks, warn_of_untrained_probabilities
 from mfjax.training.compiled_step import CompiledStep
 from mfjax.training.initialisation import Arrays, starting_arrays, with_arrays
 from mfjax.training.loop import Loop
@@ -75,6 +75,7 @@ def train(
             for source in scenes.sources:
                 check_data(config, source.store.map_layers, source.store.path)
             check_tasks(config, len(scenes.training), store.path)
+            warn_of_untrained_probabilities(config)
             run = Run(files.as_path(out), config, scenes.describe()).as_started()
             compiled = CompiledStep(run.config, jax.devices())
             source_run, arrays = None, {}

@@ -119,6 +119,8 @@ def test_bad_shapes_and_priors_are_refused():
         BayesianLastLayer.prior(3, 1).adapt(np.ones((5, 3)), np.ones(5))
     with pytest.raises(mfjax.InputError, match="precision must be finite and above 0"):
         BayesianLastLayer.prior(3, 1, precision=0)
+    with pytest.raises(mfjax.InputError, match="variance must be 0 or more"):
+        BayesianLastLayer.prior(3, 1).drift(-1.0)
 
 
 @pytest.mark.slow

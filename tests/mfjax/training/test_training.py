@@ -13,6 +13,7 @@ from mfjax.config.schema import DataConfig
 from mfjax.evaluation.measuring import measure
 from mfjax.metrics.summary import METRICS
 from mfjax.runs import checkpoints
+from mfjax.training.compatibility import warn_of_untrained_probabilities
 from mfjax.training.scenes import TrainingScenes
 from tests.helpers import assert_identical, write_agentformer
 from tests.models import awkward_batch, learner_for
@@ -133,6 +134,13 @@ def test_a_warm_start_takes_what_fits(tiny_run, simulated, tmp_path, caplog):
         in caplog.text
     )
     assert len(mfjax.load(run).trained_on) == 11
+
+
+def test_modes_whose_probabilities_no_loss_trains_are_warned_of(caplog):
+    for settings in ([], ["variant=five-modes"], ["model.modes=5"]):
+        assert not caplog.text
+        warn_of_untrained_probabilities(mfjax.load_config("st-transformer", settings))
+    assert "Set loss.classification=1" in caplog.text
 
 
 def test_evaluating_on_training_scenes_warns(tiny_run, simulated, caplog):
