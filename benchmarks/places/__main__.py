@@ -22,9 +22,10 @@ SEEDS, BASE_STEPS, STEPS, META_STEPS = 3, 1000, 2500, 150
 # Those of `general-small` but the held-out sites, and all the real ones that the attention has.
 BASE_SHARES = {k: v for k, v in general.SHARES["real"].items() if k not in ("dlr-ut", "motorway")}
 BASE_SHARES |= {"campus": 7, "walkways": 7, "sind": 2}
-GRIDS = {  # Two learning rates, and a prior's precision.
+INNER_LOOPS = {"MAML": "maml", "Reptile": "reptile", "Implicit gradients": "implicit"}
+GRIDS = {  # Learning rates, and a prior's precision.
     "Fine-tuning": (1e-5, 3e-5, 1e-4, 3e-4),
-    "MAML": (1e-5, 5e-5),
+    **dict.fromkeys(INNER_LOOPS, (1e-5, 5e-5)),
     "Bayesian last layer": (300, 3000),
 }
 
@@ -74,12 +75,11 @@ def rival(methods: rivals.Rivals, tasks: list, name: str, setting: float, seed: 
     """Returns a function from a site to each example's error."""
     if name == "Fine-tuning":
         return lambda site: methods.fine_tuning_errors(site, setting, seed)
-    train, errors = {
-        "MAML": (methods.maml, methods.maml_errors),
-        "Bayesian last layer": (methods.last_layer, methods.last_layer_errors),
-    }[name]
-    learnt = train(tasks, META_STEPS, seed, setting)
-    return lambda site: errors(site, learnt, seed)
+    if method := INNER_LOOPS.get(name):
+        learnt = methods.inner_loop(method, tasks, META_STEPS, seed, setting)
+        return lambda site: methods.inner_loop_errors(method, site, learnt, seed)
+    learnt = methods.last_layer(tasks, META_STEPS, seed, setting)
+    return lambda site: methods.last_layer_errors(site, learnt, seed)
 
 
 def by_rivals(methods: rivals.Rivals, held_out: dict, tasks: list, chosen: dict, seed: int) -> dict:

@@ -1,5 +1,6 @@
 """Other ways to adapt at a site. Each learns from the frozen encoder's view of elapsed examples."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from mfjax.layers.site_attention import shift_terms
 UPDATE_EVERY_S, SUPPORT, TASKS = 5.0, 64, 4
 _TERMS = shift_terms(FUTURE_S)[:3]
 _FEATURES = 16
+_LOOP = mfjax.meta.InnerLoop(steps=5, step_size=1e-3, inner_params=("velocity", "share"))
 
 
 class Encoded(NamedTuple):
@@ -83,36 +85,31 @@ class Rivals:
     def _descend(self, params, state, some: Encoded, rate: float):
         return _adam_step(jax.grad(self.loss)(params, some), params, state, rate)
 
-    def maml_errors(self, site: Encoded, learnt, seed: int) -> np.ndarray:
+    def inner_loop_errors(self, method: str, site: Encoded, learnt, seed: int) -> np.ndarray:
         rng, found = np.random.default_rng(seed), np.zeros(len(site.track))
         for elapsed, rows in _updates(site):
             params = learnt[0]
             if len(elapsed):
-                params = self._adapted(learnt, taken(site, rng.choice(elapsed, SUPPORT)))
+                params = self._adapted(method, learnt, taken(site, rng.choice(elapsed, SUPPORT)))
             found[rows] = self.frozen_errors(taken(site, rows), params)
         return found
 
-    _LOOP = mfjax.meta.InnerLoop(steps=5, step_size=1e-3, inner_params=("velocity", "share"))
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def _adapted(self, method: str, learnt, support: Encoded):
+        return mfjax.meta.adapt(self.loss, learnt[0], support, *_loop_and_sizes(method, learnt))
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def _adapted(self, learnt, support: Encoded):
-        return mfjax.meta.adapt(self.loss, learnt[0], support, self._LOOP, self._sizes(learnt))
-
-    def _sizes(self, learnt):
-        start = mfjax.meta.initial_step_sizes(learnt[0], self._LOOP)
-        return {path: size * jnp.exp(300 * learnt[1][path]) for path, size in start.items()}
-
-    def maml(self, sites: Sequence[Encoded], steps: int, seed: int, rate: float):
-        """Learns the decoder's start, and a step size for each array that adapts."""
-        paths = mfjax.meta.initial_step_sizes(self.start, self._LOOP)
+    def inner_loop(self, method: str, sites: Sequence[Encoded], steps: int, seed: int, rate: float):
+        """Learns the decoder's start. MAML also learns a step size for each array that adapts."""
+        paths = mfjax.meta.initial_step_sizes(self.start, _LOOP)
         learnt = self.start, dict.fromkeys(paths, jnp.zeros(()))
-        return _meta_trained(self._maml_step, learnt, sites, steps, rate, seed)
+        step = functools.partial(self._outer_step, method)
+        return _meta_trained(step, learnt, sites, steps, rate, seed)
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def _maml_step(self, learnt, state, tasks, rate: float):
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def _outer_step(self, method: str, learnt, state, tasks, rate: float):
         def objective(learnt):
-            sizes = self._sizes(learnt)
-            return mfjax.meta.meta_loss(self.loss, learnt[0], *tasks, self._LOOP, sizes).mean()
+            loop = _loop_and_sizes(method, learnt)
+            return mfjax.meta.meta_loss(self.loss, learnt[0], *tasks, *loop).mean()
 
         return _adam_step(jax.grad(objective)(learnt), learnt, state, rate)
 
@@ -159,6 +156,12 @@ class Rivals:
 
         gradient = jax.grad(lambda x: jax.vmap(of_task, (None, 0, 0))(x, *tasks).mean())(learnt)
         return _adam_step(gradient, learnt, state, rate)
+
+
+def _loop_and_sizes(method: str, learnt):
+    start = mfjax.meta.initial_step_sizes(learnt[0], _LOOP)
+    sizes = {path: size * jnp.exp(300 * learnt[1][path]) for path, size in start.items()}
+    return dataclasses.replace(_LOOP, method=method), sizes
 
 
 def _errors_m(xy_m, some: Encoded):

@@ -8,7 +8,14 @@ from matplotlib.figure import Figure
 from benchmarks.places.sites import HELD_OUT
 
 FROZEN = ("Frozen", "Frozen, trained on")
-ADAPTING = ("Site attention", "Fine-tuning", "MAML", "Bayesian last layer")
+ADAPTING = (
+    "Site attention",
+    "Fine-tuning",
+    "MAML",
+    "Reptile",
+    "Implicit gradients",
+    "Bayesian last layer",
+)
 _MINUTES = (0, 0.5, 1, 2, 4, 8, 16)
 
 
@@ -34,7 +41,8 @@ def table(seeds: list[dict], examples: dict) -> str:
         low, high = 100 * np.percentile(changes[1:], [2.5, 97.5])
         return f"{changes[0]:+.1%} ({low:+.0f} to {high:+.0f})"
 
-    rows, pooled = [["Site", "Minutes", "Tracks", *FROZEN, *ADAPTING], ["---"] * 9], []
+    header = ["Site", "Minutes", "Tracks", *FROZEN, *ADAPTING]
+    rows, pooled = [header, ["---"] * len(header)], []
     for site, own in examples.items():
         changes = [_changes(seeds, site, method, own.track) for method in ADAPTING]
         frozen = [f"{_errors(seeds, site, method).mean():.3f}" for method in FROZEN]
