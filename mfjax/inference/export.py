@@ -5,7 +5,6 @@ import functools
 import re
 from pathlib import Path, PurePath
 
-from input_pipeline import files
 from input_pipeline.errors import InputError
 from input_pipeline.files import StrPath, as_path
 from mfjax.config.parsing import flatten
@@ -15,12 +14,11 @@ from mfjax.inference.forecaster import Forecaster
 from mfjax.inference.loading import open_run
 from mfjax.inference.trained import apply_model
 from mfjax.models.base import Variables
-from mfjax.runs import calibration_file, export_folder, site_weights
-from mfjax.runs.catalogue import PHYSICS_MODELS, WEIGHTS_FOLDER
+from mfjax.runs import calibration_file, export_folder, licence, site_weights
+from mfjax.runs.catalogue import PHYSICS_MODELS
 from mfjax.runs.run_folder import Run
 from mfjax.runs.variables import load_variables
 
-_LICENCE = "LICENSE"
 _HUGGING_FACE_REPOSITORY = re.compile(r"\w[\w.-]*/[\w.-]+(?<!\.safetensors)")
 
 
@@ -29,7 +27,7 @@ def export(model: StrPath, *, out: StrPath, overwrite: bool = False) -> Path:
 
     `out` must be new, empty or an export. Paths in the config are cut to their last name. The
     folder may then be read-only, and a file in it that is damaged, edited or missing is refused by
-    name. A shipped model is exported with its `LICENSE`.
+    name. A shipped model, or one that started from it, is exported with its `LICENSE`.
 
     mfjax itself does not need `model.stablehlo`. Deleting it halves the size, and exporting the
     folder onto itself makes it again. A model of your own needs its module to open in mfjax, but
@@ -72,24 +70,8 @@ def write(run: Run, variables: Variables, folder: Path) -> None:
     export_folder.write(
         folder, description, variables, run.trained_on(), bytes(function.serialize())
     )
-    _carry_licence(run.path, folder)
+    licence.carry(run.path, folder)
     site_weights.carry(run.path, folder)
-
-
-def _carry_licence(source: Path, folder: Path) -> None:
-    """Shipped weights keep their terms. A licence that is not one of ours is left as it is."""
-    ours = {path.read_bytes() for path in WEIGHTS_FOLDER.glob(f"*/{_LICENCE}")}
-    given, standing = (
-        (path / _LICENCE).read_bytes() if (path / _LICENCE).is_file() else None
-        for path in (source, folder)
-    )
-    if given == standing or not (standing is None or standing in ours):
-        return
-    if given is None:
-        (folder / _LICENCE).unlink()
-        return
-    with files.replacing(folder / _LICENCE, binary=True) as file:
-        file.write(given)
 
 
 def _without_local_paths(run: Run) -> Run:

@@ -20,6 +20,7 @@ from mfjax.config.presets import Overrides, as_dotted, load_config
 from mfjax.config.schema import Config
 from mfjax.parallel import hosts
 from mfjax.parallel.step import TrainState
+from mfjax.runs import licence
 from mfjax.runs.catalogue import folder_of
 from mfjax.runs.checkpoints import Checkpoints, latest_step
 from mfjax.runs.run_folder import Run
@@ -133,6 +134,8 @@ def _train(
                     inherited = source_run.trained_on() if source_run else ()
                     own = (source.targets_digests for source in scenes.sources)
                     run.write_trained_on(set(inherited).union(*own))
+                    if source_run:
+                        licence.carry(source_run.path, run.path)
         validation = Validation(run, scenes, workers := _workers(config))
         stack.enter_context(contextlib.closing(validation))
         _announce(scenes, validation.scenes, compiled, steps.start)
