@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from input_pipeline.geometry import as_complex
-from input_pipeline.scene import Scene
+from input_pipeline.readers.common.agents import default_sizes_m
+from input_pipeline.scene import AgentClass, Scene
 
 _PLACES = np.linspace(-1, 1, 5)
 _LEAST_WIDTH_M = 0.3
 _LEAST_SPEED_MPS = 1.0  # A slower step says little of the heading.
+_WALKING_MPS = 2.5
 _PAIRS_AT_ONCE = 512
 
 
@@ -44,9 +46,21 @@ class Bodies(NamedTuple):
         steps_m[..., 0] = np.exp(1j * tracks.heading_rad[present])[:, None]
         last = np.maximum.accumulate(is_telling * np.arange(steps_m.shape[-1]), axis=-1)
         ahead = np.take_along_axis(steps_m, last, axis=-1)
-        length_m, width_m = tracks.size_m[present].astype(np.float64).clip(_LEAST_WIDTH_M).T
+        speed_mps = abs(np.diff(centre_m[:, 0])).max(axis=-1) * rate_hz
+        length_m, width_m = _sizes_m(scene, targets, speed_mps).clip(_LEAST_WIDTH_M).T
         half_m = (length_m - width_m).clip(0)[:, None, None] / 2
         return cls(centre_m, half_m * ahead / abs(ahead), width_m / 2)
+
+
+def _sizes_m(
+    scene: Scene, targets: Int[np.ndarray, "agents 2"], speed_mps: Float[np.ndarray, "agents"]
+) -> Float[np.ndarray, "agents 2"]:
+    """One of unknown class and size has been given a car's, though it may be on foot."""
+    size_m = scene.tracks.size_m[*targets.T].astype(np.float64)
+    guess_m, walker_m = default_sizes_m([AgentClass.UNKNOWN, AgentClass.PEDESTRIAN])
+    is_guessed = scene.tracks.classes[targets[:, 0]] == AgentClass.UNKNOWN
+    is_guessed &= (size_m == guess_m).all(axis=-1)
+    return np.where((is_guessed & (speed_mps < _WALKING_MPS))[:, None], walker_m, size_m)
 
 
 def collisions(

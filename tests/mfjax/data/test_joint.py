@@ -225,3 +225,13 @@ def test_the_command_prints_both_pairings(cli, tmp_path):
     )
     joint = json.loads(cli(*arguments, "lone", "--json")[1])["joint"]
     assert (joint["cases"], joint["worlds"]["min_fde"]) == (0, None)
+
+
+def test_slow_agents_of_unknown_class_and_size_may_pass_as_closely_as_walkers():
+    def meet(speed_mps):
+        forecast = driving([-6, 6 + 1.5j], [[speed_mps], [-speed_mps]], None)
+        tracks = dataclasses.replace(forecast.scene.tracks, classes=[0, 0], size_m=(4.5, 2.0))
+        scene = dataclasses.replace(forecast.scene, tracks=tracks)
+        return len(collisions(Bodies.of(scene, scene.targets, forecast.xy_m, 2.0))[0])
+
+    assert (meet(1.4), meet(4)) == (0, 1)
