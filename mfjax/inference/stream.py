@@ -39,6 +39,8 @@ class Stream:
         columns: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
     ):
+        if not (map is None or isinstance(map, RoadMap) or as_path(map).exists()):
+            raise InputError(f"{map}: no such file. Name a map's file, or give no map.")
         self._fresh, self._map, self._columns, self._units = forecaster, map, columns, units
         self.reset()
         # This compiles the model, so that the first frame is not late.

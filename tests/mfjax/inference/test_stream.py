@@ -198,3 +198,8 @@ def test_a_reused_id_starts_afresh_and_oddities_are_told_once(constant_velocity,
     np.testing.assert_allclose(forecast.xy_m[0, 0, 0], [900, 6], atol=1e-4)
     assert forecast.scene.tracks.valid.sum() == 2
     assert (caplog.text.count("hovercraft"), caplog.text.count("starts afresh")) == (1, 1)
+
+
+def test_a_missing_map_is_refused_before_the_first_frame(constant_velocity, tmp_path):
+    with pytest.raises(mfjax.InputError, match=r"missing\.osm: no such file"):
+        constant_velocity.stream(map=tmp_path / "missing.osm")
