@@ -71,8 +71,11 @@ def test_any_rate_will_do(model, rate_hz):
     assert miss_m(model, 1.4, "pedestrian", time_s=np.arange(3 * rate_hz + 1) / rate_hz) < 1.5
 
 
-def test_one_frame_gives_a_forecast_with_a_wider_region(model):
-    one, many = (model(track(10, "car", time_s=t, heading=0.0)) for t in (TIME_S[:1], TIME_S))
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("columns", [{}, {"heading": 0.0}])
+def test_one_frame_gives_a_forecast_with_a_wider_region(name, columns):
+    model = mfjax.load(name)
+    one, many = (model(track(10, "car", time_s=t, **columns)) for t in (TIME_S[:1], TIME_S))
     assert one.region(0.9).area_m2[0, 9] > 3 * many.region(0.9).area_m2[0, 9]
 
 
@@ -131,6 +134,7 @@ def test_fine_tuning_helps_on_other_traffic(simulated, tmp_path):
     overrides += ["optimizer.learning_rate=5e-4"]
     run = mfjax.train("general", data=simulated.path, out=tmp_path / "run", overrides=overrides)
     assert error_m(run) < error_m("general-small")
+    assert "NC-SA" in (run / "LICENSE").read_text()
 
 
 @pytest.mark.slow

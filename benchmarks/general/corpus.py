@@ -45,6 +45,8 @@ def prepare_all(sources: Path, stores: Path, scratch: Path) -> None:
     walkways = sorted((sources / "eth-ucy").rglob("*.txt"))
     untested = [path for path in walkways if path.stem in UNTESTED_WALKWAYS]
     prepare("walkways", "eth-ucy", linked("walkways", *untested), val_share=0, **WINDOW)
+    zara = [path for path in untested if "zara" in path.stem]
+    prepare("zara", "eth-ucy", linked("zara", *zara), val_share=0, **WINDOW)
     prepare("nuscenes", "agentformer", sources / "nuscenes-challenge")
     prepare("argoverse1", "argoverse1", sources / "argoverse1")
     more = [sources / "argoverse1-more" / split for split in ("train", "val")]

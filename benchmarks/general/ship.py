@@ -1,9 +1,10 @@
-"""Exports a stage's run, and calibrates it on scenes that its training left out.
+"""Exports a stage's run, and calibrates it on whole recordings that its training left out.
 
 python -m benchmarks.general.ship sim|real|last STORES RUN OUT
 """
 
 import dataclasses
+import itertools
 import sys
 import tempfile
 from pathlib import Path
@@ -13,9 +14,13 @@ import numpy as np
 import mfjax
 from benchmarks.general.places import every_road_user, with_noise
 from input_pipeline.target_groups import stands_still
+from mfjax.data.calibration import KINDS, MIN_TRACKS, Calibration
+from mfjax.runs import calibration_file, licence
 from mfjax.runs.export_folder import STABLEHLO
 
-_NOISE_M, _MOST_SCENES = 0.1, 120
+_NOISE_M, _MOST_SCENES = (0.03, 0.25), 120
+# Each scene of these is a recording of its own. A smooth copy holds out the same ones.
+_SHORT_RECORDINGS = ("streets", "streets-smooth", "nuscenes-movers", "nuscenes-smooth")
 
 
 def left_out(stage: str, stores: Path) -> list[mfjax.Selection]:
@@ -27,10 +32,8 @@ def left_out(stage: str, stores: Path) -> list[mfjax.Selection]:
 
     if stage == "sim":
         return [split("varied-worlds", "val")[::3]]
-    return [
-        *map(held_out, ("streets", "nuscenes-movers", "walkways", "sind")),
-        split("dlr-ut", "val"),
-    ]
+    walkers = split("walkways", "train").matching("recording=uni_examples")
+    return [*map(held_out, _SHORT_RECORDINGS), walkers]
 
 
 def representative(scenes):
@@ -46,21 +49,39 @@ def without_classes(scene: mfjax.Scene) -> mfjax.Scene:
     return dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, classes=classes))
 
 
+def in_each_way(scenes: mfjax.Selection, out: Path) -> list[mfjax.Selection]:
+    """Users' tracks often have no map, no classes or some noise."""
+    window, rng = scenes.store.benchmark.window, np.random.default_rng(0)
+    whole = [*representative(every_road_user(scenes[:_MOST_SCENES], window.rate_hz))]
+    mapless = [dataclasses.replace(scene, road_map=mfjax.RoadMap()) for scene in whole]
+    noisy = [with_noise(scene, rng.uniform(*_NOISE_M), rng) for scene in mapless]
+    ways = {"whole": whole, "mapless": mapless, "noisy": noisy}
+    ways["classless"] = [*map(without_classes, mapless)]
+    return [*map(mfjax.data.write(ways, window=window, out=out).select, ways)]
+
+
+def for_a_new_place(model: mfjax.Forecaster, places: list[list[mfjax.Selection]]) -> Calibration:
+    """Each kind gets the regions of the place where it is hardest, as a new one may be so hard."""
+    pooled = mfjax.calibrate(model, itertools.chain(*places), max_targets=5000).calibration
+    quantiles = pooled.quantiles
+    for sources in places if len(places) > 1 else ():
+        own = mfjax.calibrate(model, sources, max_targets=5000).calibration
+        has_say = np.array([own.tracks[kind] >= MIN_TRACKS for kind in KINDS])[:, None, None]
+        has_say = has_say & np.isfinite(own.quantiles)
+        quantiles = np.maximum(quantiles, np.where(has_say, own.quantiles, 0))
+    return dataclasses.replace(pooled, quantiles=quantiles)
+
+
 def ship(stage: str, stores: Path, run: Path, out: Path, scratch: Path) -> None:
-    """Users' tracks often have no map, no classes or some noise, so the scenes come in each way."""
+    terms = (out / licence.FILE).read_bytes() if (out / licence.FILE).exists() else None
     mfjax.export(run, out=out, overwrite=True)
+    if terms:
+        (out / licence.FILE).write_bytes(terms)
     (out / STABLEHLO).unlink()  # It would double the size, and `export` writes it again.
-    rng, sources = np.random.default_rng(0), []
-    for number, scenes in enumerate(left_out(stage, stores)):
-        window = scenes.store.benchmark.window
-        whole = [*representative(every_road_user(scenes[:_MOST_SCENES], window.rate_hz))]
-        mapless = [dataclasses.replace(scene, road_map=mfjax.RoadMap()) for scene in whole]
-        noisy = [with_noise(scene, _NOISE_M, rng) for scene in mapless]
-        ways = {"whole": whole, "mapless": mapless, "noisy": noisy}
-        ways["classless"] = [*map(without_classes, mapless)]
-        store = mfjax.data.write(ways, window=window, out=scratch / str(number))
-        sources += map(store.select, ways)
-    mfjax.calibrate(out, sources, out=out, max_targets=5000, overwrite=True)
+    model = dataclasses.replace(mfjax.load(out), calibration=None)
+    each = enumerate(left_out(stage, stores))
+    calibration = for_a_new_place(model, [in_each_way(x, scratch / str(n)) for n, x in each])
+    calibration_file.write(out, calibration_file.of_weights(model.variables), calibration)
 
 
 if __name__ == "__main__":

@@ -30,9 +30,9 @@ SHARES = {
         "varied-worlds": 24,
     },
 }
-# Places that the model is judged on come in only after that. The walkways are Zara and Univ.
-SHARES["last"] = SHARES["real"] | {"taf-bw": 5, "sind-xian": 1, "walkways": 5}
-STEPS = {"sim": 3000, "real": 5000, "last": 500}
+# Places that the model is judged on come in only after that.
+SHARES["last"] = SHARES["real"] | {"taf-bw": 5, "sind-xian": 1, "zara": 4}
+STEPS = {"sim": 6000, "real": 12_000, "last": 700}
 # Without these, a model learns the few real places by heart, and needs a map and a crowd.
 SETTINGS = {"data.rescale": 0.8, "data.drop_map": 0.45, "data.drop_neighbours": 0.15}
 # The last stage is too short for that, and learns true speeds and more of the road's edges.

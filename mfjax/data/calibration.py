@@ -10,11 +10,13 @@ from jaxtyping import Float, Int
 from input_pipeline.scene import IS_MOTORISED, AgentClass, Scene
 from input_pipeline.target_groups import stands_still
 
-KINDS = tuple(
-    f"{motion}_{name}"
-    for name in ("vehicles", "pedestrians", "cyclists", "unknown")
-    for motion in ("moving", "still")
+_CLASSES = ("vehicles", "pedestrians", "cyclists", "unknown")
+KINDS = (
+    *(f"{motion}_{name}" for name in _CLASSES for motion in ("moving", "still")),
+    *("newcomers_with_heading", "newcomers_without_heading"),
 )
+FIRST_NEW = KINDS.index("newcomers_with_heading")
+NEW_S = 0.45  # Whoever was first seen less long ago has a velocity that is hardly known.
 LEVELS = np.array([*np.arange(1, 100) / 100, 0.975, 0.995, 0.998, 0.999, 0.9995, 0.9999])
 LEVELS.sort()
 MIN_TRACKS = 20  # The windows of one track overlap, so tracks are counted and not targets.
@@ -26,20 +28,25 @@ _ROUNDING = 1e-9
 
 def kinds_of(scene: Scene) -> Int[np.ndarray, "targets"]:
     """Returns each target's place in `KINDS`. It reads nothing after the target's present."""
-    classes = scene.tracks.classes[scene.targets[:, 0]]
+    agents, frames = scene.targets.T
+    classes = scene.tracks.classes[agents]
     members = [
         IS_MOTORISED[classes] & (classes != AgentClass.UNKNOWN),
         classes == AgentClass.PEDESTRIAN,
         classes == AgentClass.BICYCLE,
     ]
-    return 2 * np.select(members, [0, 1, 2], 3) + stands_still(scene)
+    kinds = 2 * np.select(members, [0, 1, 2], 3) + stands_still(scene)
+    first_s = scene.time_s[scene.tracks.valid.argmax(axis=1)[agents]]
+    is_known = scene.tracks.heading_known
+    new_kinds = FIRST_NEW + (0 if is_known is None else ~is_known[agents, frames])
+    return np.where(scene.time_s[frames] - first_s < NEW_S, new_kinds, kinds)
 
 
 class HeldOut(NamedTuple):
     """The scores of one source's targets, which are NaN where the truth is not recorded.
 
     Attributes:
-        tracks: A number that the targets of one road user share.
+        tracks: A number that the targets of one road user share, in every source.
     """
 
     scores: Float[np.ndarray, "targets times"]
@@ -71,7 +78,6 @@ class Calibration:
         """A kind with too few tracks takes the scores of all that move as it does, else of all."""
         scores, kinds, tracks = (np.concatenate(part) for part in zip(*sources, strict=True))
         origins = np.repeat(np.arange(len(sources)), [len(source.kinds) for source in sources])
-        tracks = tracks * len(sources) + origins
 
         def table(is_member: np.ndarray, wider: np.ndarray | None = None) -> np.ndarray:
             rows = np.full((len(times_s), len(LEVELS)), np.inf) if wider is None else wider.copy()
@@ -83,9 +89,11 @@ class Calibration:
                     row[:] = np.where(np.isinf(own), np.maximum(row, column[known].max()), own)
             return rows
 
-        everyone = table(np.ones(len(kinds), bool))
-        by_motion = [table(kinds % 2 == is_still, everyone) for is_still in (0, 1)]
-        quantiles = np.array([table(kinds == k, by_motion[k % 2]) for k in range(len(KINDS))])
+        is_pooled = (kinds < FIRST_NEW) | (kinds >= FIRST_NEW).all()
+        everyone = table(is_pooled)
+        by_motion = [table(is_pooled & (kinds % 2 == is_still), everyone) for is_still in (0, 1)]
+        pools = [*by_motion * len(_CLASSES), *[table(kinds >= FIRST_NEW, everyone)] * 2]
+        quantiles = np.array([table(kinds == k, pool) for k, pool in enumerate(pools)])
         is_scored = ~np.isnan(scores).all(axis=1)
         counts = [len(np.unique(tracks[is_scored & (kinds == k)])) for k in range(len(KINDS))]
         return cls(
@@ -96,6 +104,14 @@ class Calibration:
             tracks=dict(zip(KINDS, counts, strict=True)),
         )
 
+    def no_tighter_than(self, earlier: "Calibration") -> Self:
+        """Where a kind has too few tracks, other kinds' scores must not shrink its regions."""
+        if not np.array_equal(self.times_s.round(6), earlier.times_s.round(6)):
+            return self
+        is_rare = np.array([self.tracks[kind] < MIN_TRACKS for kind in KINDS])[:, None, None]
+        floor = np.where(is_rare & np.isfinite(earlier.quantiles), earlier.quantiles, 0)
+        return dataclasses.replace(self, quantiles=np.maximum(self.quantiles, floor))
+
     def limits(
         self, level: float, times_s: Float[np.ndarray, "steps"]
     ) -> Float[np.ndarray, "kinds steps"]:
@@ -103,7 +119,7 @@ class Calibration:
 
         Times are interpolated. Earlier ones take the first, and later ones have no bound.
         """
-        place = np.searchsorted(self.levels, level - _ROUNDING)
+        place = np.searchsorted(self.levels, round(float(level), 6) - _ROUNDING)
         if place == len(self.levels):
             return np.full((len(KINDS), len(times_s)), np.inf)
         own_s, times_s = self.times_s.round(6), times_s.round(6)

@@ -47,12 +47,14 @@ class Region:
 
         A position that is NaN is in none.
         """
-        xy_m, wanted = np.asarray(xy_m, np.float64), (*self.is_bounded.shape, 2)
+        wanted = (*self.is_bounded.shape, 2)
+        remedy = f"Give one for each target and step, in an array of shape {wanted}."
+        try:
+            xy_m = np.asarray(xy_m, np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"The positions are not an array of numbers. {remedy}") from None
         if xy_m.shape != wanted:
-            raise InputError(
-                f"The positions have shape {xy_m.shape}. Give one for each target and step of the "
-                f"forecast, in an array of shape {wanted}."
-            )
+            raise InputError(f"The positions have shape {xy_m.shape}. {remedy}")
         is_known = np.isfinite(xy_m).all(axis=-1)
         offset_m = np.where(is_known[..., None], xy_m, 0.0)[:, :, None] - self.centre_m
         is_inside = (squared_distances(offset_m, self.shape_m2) <= 1).any(axis=-1)

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from input_pipeline.road_map import RoadMap
 from input_pipeline.store.reader import Selection, Store, Where
 from input_pipeline.store.records import MANIFEST
 from input_pipeline.store.writer import prepare
-from mfjax.data.calibration import MIN_TRACKS, Calibration
+from mfjax.data.calibration import FIRST_NEW, KINDS, MIN_TRACKS, Calibration
 from mfjax.data.region import LEVEL
 from mfjax.evaluation.calibrated_folder import CalibratedFolder
 from mfjax.evaluation.caveats import scenes_trained_on
@@ -32,7 +32,7 @@ Data = StrPath | Selection
 
 def calibrate(
     model: StrPath | Forecaster,
-    data: Data | Sequence[Data],
+    data: Data | Store | Sequence[Data | Store],
     *,
     out: StrPath | None = None,
     split: str | None = None,
@@ -51,9 +51,13 @@ def calibrate(
     targets. Its quantiles are kept for each step and each kind of target, and are interpolated in
     time for forecasts at another rate.
 
+    Road users seen for under half a second are newcomers, with or without a heading. To calibrate
+    those kinds, up to 1,000 moving targets of each data are forecast again with so short a past.
+
     A kind with fewer than 20 tracks, or too few for the level, takes the scores of all classes that
-    move as it does, or else of all targets. A level needs at least level / (1 - level) targets, and
-    is at most 0.9999. Beyond that, or beyond the last recorded step, a region is the whole plane.
+    move as it does, or else of all targets. With fewer than 20 tracks, its regions are never
+    smaller than the model's were. A level needs at least level / (1 - level) targets, and is at
+    most 0.9999. Beyond that, or beyond the last recorded step, a region is the whole plane.
 
     Args:
         model: A run folder, an export, a model's name, or what `load` returned. A physics model's
@@ -69,9 +73,7 @@ def calibrate(
         overwrite: Whether to replace another calibration or export at `out`.
         map: A table's map. It, `columns` and `units` are as in `predict`.
     """
-    sources = [data] if isinstance(data, str | os.PathLike | Selection) else list(data)
-    if not sources:
-        raise InputError("There is no data to calibrate on. Name prepared data, or tracks.")
+    sources = _listed(data)
     if max_targets < 1:
         raise InputError(f"--max-targets must be 1 or more, not {max_targets}.")
     reading = {"map": map, "columns": columns, "units": units}
@@ -91,6 +93,20 @@ def calibrate(
     _check_reach(calibration)
     forecaster = dataclasses.replace(forecaster, calibration=calibration)
     return folder.write(forecaster) if folder else forecaster
+
+
+def _listed(data: Any) -> list[Data]:
+    is_several = isinstance(data, Sequence | Iterator) and not isinstance(data, str | Selection)
+    sources = [x.path if isinstance(x, Store) else x for x in (data if is_several else [data])]
+    if not sources:
+        raise InputError("There is no data to calibrate on. Name prepared data, or tracks.")
+    for source in sources:
+        if not isinstance(source, str | os.PathLike | Selection):
+            raise InputError(
+                f"`calibrate` reads files, and was given a {type(source).__name__}. Save a table "
+                "as CSV or Parquet, or scenes with `mfjax.data.write`, and name that."
+            )
+    return sources
 
 
 def _is_tables(source: Data) -> bool:
@@ -151,13 +167,18 @@ def _fit(model: Forecaster, sources: Sequence[Source], max_targets: int) -> Cali
                 f"{model.name} was trained on {seen} of the {sum(map(len, source.parts))} scenes "
                 f"of {source.name}, so its regions will be too small. Calibrate on other data."
             )
-    scores, scenes = zip(*(held_out(model, one, max_targets) for one in sources), strict=True)
+    numbers: dict[tuple[str, str], int] = {}
+    found = (held_out(model, source, max_targets, numbers) for source in sources)
+    scores, scenes = zip(*found, strict=True)
     calibration = Calibration.fit(scores, model.output_window.future_times_s)
+    if model.calibration:
+        calibration = calibration.no_tighter_than(model.calibration)
     return dataclasses.replace(calibration, scenes=frozenset().union(*scenes))
 
 
 def _check_reach(calibration: Calibration) -> None:
-    reach_s, tracks = calibration.reach_s(LEVEL), sum(calibration.tracks.values())
+    reach_s, counts = calibration.reach_s(LEVEL), [calibration.tracks[kind] for kind in KINDS]
+    tracks = sum(counts[:FIRST_NEW]) or sum(counts)  # Most newcomers are copies of the others.
     if not reach_s:
         raise InputError(
             f"Too few targets have a recorded future: a {LEVEL:.0%} region needs at least "

@@ -1,7 +1,8 @@
 """A model's scores on the data that it is calibrated on."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,11 @@ from input_pipeline.errors import InputError
 from input_pipeline.progress import progress_bar
 from input_pipeline.scene import Scene
 from input_pipeline.store.reader import Selection
-from mfjax.data.calibration import HeldOut, kinds_of
+from input_pipeline.target_groups import stands_still
+from mfjax.data.calibration import NEW_S, HeldOut, kinds_of
 from mfjax.inference.forecaster import Forecaster
+
+_MOST_NEWCOMERS = 1000
 
 
 class Source(NamedTuple):
@@ -27,14 +31,23 @@ class Source(NamedTuple):
         return self.parts[0].store.benchmark.window
 
 
-def held_out(model: Forecaster, source: Source, max_targets: int) -> tuple[HeldOut, set[str]]:
-    """Returns the scores at the model's own steps, and the digests of the scenes that gave them."""
+def held_out(
+    model: Forecaster, source: Source, max_targets: int, numbers: dict[tuple[str, str], int]
+) -> tuple[HeldOut, set[str]]:
+    """Returns the scores at the model's own steps, and the digests of the scenes that gave them.
+
+    Args:
+        numbers: Those of the tracks so far, by recording and id. It adds this source's.
+    """
     rate_hz, times_s = source.window.rate_hz, model.output_window.future_times_s
     model = dataclasses.replace(model, input_rate_hz=rate_hz)
-    total, digests = sum(part.num_examples for part in source.parts), set[str]()
-    found, numbers = [], dict[tuple[str, str], int]()
-    scenes = _sample(source, max_targets, digests)
-    with progress_bar(None, "Calibrating", min(total, max_targets), unit="target", delay=3) as bar:
+    total, digests, found = sum(part.num_examples for part in source.parts), set[str](), []
+    most_new = min(max_targets, _MOST_NEWCOMERS)
+    scenes = itertools.chain(
+        _sample(source, max_targets, digests), _as_newcomers(_sample(source, most_new, digests))
+    )
+    count = min(total, max_targets) + min(total, most_new)
+    with progress_bar(None, "Calibrating", count, unit="target", delay=3) as bar:
         for forecast in model.forecast_scenes(scenes):
             scene = forecast.scene
             true_m, valid = _true_positions(scene, times_s * rate_hz)
@@ -47,6 +60,34 @@ def held_out(model: Forecaster, source: Source, max_targets: int) -> tuple[HeldO
         remedy = "Raise --max-targets" if total > max_targets and not found else "Give other data"
         raise InputError(f"{source.name}: no target drawn from it has a recorded future. {remedy}.")
     return HeldOut(*(np.concatenate(part) for part in zip(*found, strict=True))), digests
+
+
+def _as_newcomers(scenes: Iterable[Scene]) -> Iterator[Scene]:
+    """Yields each present as if its targets had just come into view, half without a heading.
+
+    Those who stand still are left out, since whoever comes into view is mostly moving.
+    """
+    rng = np.random.default_rng(0)
+    for scene in scenes:
+        moving = scene.targets[~stands_still(scene)]
+        for frame in np.unique(moving[:, 1]):
+            targets, valid = moving[moving[:, 1] == frame], scene.tracks.valid.copy()
+            earliest = scene.time_s.searchsorted(scene.time_s[frame] - NEW_S, "right")
+            first = rng.integers(earliest, frame + 1, (len(targets), 1))
+            valid[targets[:, 0]] &= np.arange(len(scene.time_s)) >= first
+            heading_rad = scene.tracks.heading_rad.copy()
+            is_known = (valid if (own := scene.tracks.heading_known) is None else own).copy()
+            faceless = targets[(rng.random(len(targets)) < 0.5) | ~is_known[*targets.T], 0]
+            heading_rad[faceless], is_known[faceless] = 0, False
+            tracks = dataclasses.replace(
+                scene.tracks,
+                valid=valid,
+                heading_rad=heading_rad,
+                heading_known=is_known,
+                speed_mps=None,  # These may have been worked out from the past that is now hidden.
+                standing=None,
+            )
+            yield dataclasses.replace(scene, tracks=tracks, targets=targets)
 
 
 def _sample(source: Source, max_targets: int, digests: set[str]) -> Iterator[Scene]:

@@ -246,7 +246,7 @@ def test_steps_are_matched_by_time_and_a_level_between_two_is_raised():
     found = Calibration.fit([vehicles(scores)], np.array([0.5, 1.0, 1.5]))
     limits = found.limits(0.9, np.array([1, 5, 7.5, 10, 11, 20]) / 10)[0]
     np.testing.assert_allclose(limits, [900, 900, 1800, 2700, np.inf, np.inf], atol=0.003)
-    assert limit(found, 0.892) == limit(found, 0.9)
+    assert limit(found, 0.892) == limit(found, 0.9) > limit(found, np.float32(0.81)) < 811
     assert found.reach_s(0.9) == 1.0
 
 

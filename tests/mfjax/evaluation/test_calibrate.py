@@ -1,5 +1,6 @@
 """`calibrate` from end to end. The traffic is simulated."""
 
+import dataclasses
 import json
 import shutil
 
@@ -91,6 +92,32 @@ def test_data_of_another_rate_calibrates_the_models_own_steps(rate_hz, tmp_path)
     model = mfjax.calibrate(mfjax.load("constant-velocity"), data)
     area_m2 = model(swerving(9, agents=2)).region().area_m2[0]
     np.testing.assert_allclose(area_m2, disc_m2("moving_vehicles", np.arange(1, 13) / 2), rtol=0.2)
+
+
+def test_one_who_has_just_come_into_view_gets_a_region_that_holds_it(discs):
+    scene = swerving(9)
+    valid = scene.tracks.valid & (np.arange(17) >= 4)
+    scene = dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, valid=valid))
+    forecast = mfjax.load(discs)(scene)
+    assert not np.ptp(forecast.xy_m, axis=2).any()  # It cannot know that all go at 2 m/s.
+    is_inside = forecast.region().contains(scene.tracks.xy_m[:, 5:])
+    assert is_inside.mean() == pytest.approx(0.9, abs=0.05)
+
+
+def test_walkers_alone_do_not_shrink_the_regions_of_cars(discs, tmp_path):
+    scene = swerving(11)
+    walkers = dataclasses.replace(scene, targets=scene.targets[1::2])
+    store = mfjax.data.write({"val": [walkers]}, window=NUSCENES.window, out=tmp_path)
+    before, after = (
+        model(swerving(9, agents=2)).region().area_m2
+        for model in (mfjax.load(discs), mfjax.calibrate(discs, store))
+    )
+    assert (after[0] == before[0]).all() and (after[1] != before[1]).all()
+
+
+def test_a_track_that_comes_in_several_data_counts_once(data):
+    once, twice = (mfjax.calibrate("constant-velocity", [data] * n) for n in (1, 2))
+    assert once.calibration.tracks == twice.calibration.tracks
 
 
 def test_steps_beyond_the_data_have_no_bound_and_no_figures(data, tmp_path, caplog):
@@ -230,6 +257,8 @@ def test_mistakes_are_explained(data, discs, tmp_path):
     (table := tmp_path / "short.csv").write_text("time,track_id,x,y\n0,a,0,0\n1,a,1,0\n")
     for source, options, reason in [
         ([], {}, "no data"),
+        (pd.DataFrame({"time": [0]}), {}, "given a DataFrame"),
+        ([swerving(0, agents=2)], {}, "given a Scene"),
         (tmp_path / "none", {}, "no such file"),
         (tiny, {}, "Give --split: one, other"),
         (tiny, {"split": "one"}, "needs at least 9"),

@@ -186,6 +186,8 @@ def test_any_model_takes_a_meta_step_on_any_support(arguments, simulated):
 def test_only_maml_has_step_sizes_to_learn_or_a_first_order():
     for method, has_them in {"maml": True, "reptile": False}.items():
         learner = learner_for("maml", "size=small", f"meta.method={method}")
-        assert ("step_sizes" in jax.eval_shape(learner.initial_state).variables["params"]) == has_them
+        assert (
+            "step_sizes" in jax.eval_shape(learner.initial_state).variables["params"]
+        ) == has_them
     with pytest.raises(mfjax.InputError, match="first_order is for maml, not implicit"):
         mfjax.load_config("maml", ["variant=first-order", "meta.method=implicit"])
