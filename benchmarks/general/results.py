@@ -85,3 +85,5 @@ if __name__ == "__main__":
     recordings = unseen_places(Path(sys.argv[1]))
     for name in sys.argv[2:] or ("general-small", "general-sim"):
         judge(name, recordings)
+        joint = mfjax.evaluate(name, data=Path(sys.argv[1], "taf-bw"), split="train", joint=True)
+        print(f"Joint forecasts on TAF-BW: {joint['joint']}")
