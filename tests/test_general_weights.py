@@ -71,8 +71,11 @@ def test_any_rate_will_do(model, rate_hz):
     assert miss_m(model, 1.4, "pedestrian", time_s=np.arange(3 * rate_hz + 1) / rate_hz) < 1.5
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("columns", [{}, {"heading": 0.0}])
+@pytest.mark.parametrize(
+    ("name", "columns"),
+    # Given a heading, general-sim takes the car for a parked one, as its card says.
+    [("general-small", {}), ("general-small", {"heading": 0.0}), ("general-sim", {})],
+)
 def test_one_frame_gives_a_forecast_with_a_wider_region(name, columns):
     model = mfjax.load(name)
     one, many = (model(track(10, "car", time_s=t, **columns)) for t in (TIME_S[:1], TIME_S))
