@@ -73,8 +73,16 @@ def test_any_rate_will_do(model, rate_hz):
 
 @pytest.mark.parametrize(
     ("name", "columns"),
-    # Given a heading, general-sim takes the car for a parked one, as its card says.
-    [("general-small", {}), ("general-small", {"heading": 0.0}), ("general-sim", {})],
+    [
+        ("general-small", {}),
+        ("general-small", {"heading": 0.0}),
+        ("general-sim", {}),
+        pytest.param(
+            "general-sim",
+            {"heading": 0.0},
+            marks=pytest.mark.xfail(reason="It takes the car for a parked one.", strict=True),
+        ),
+    ],
 )
 def test_one_frame_gives_a_forecast_with_a_wider_region(name, columns):
     model = mfjax.load(name)
@@ -125,7 +133,7 @@ def test_it_follows_a_bend_that_only_the_map_shows(model, side, layer):
         end_m = model(dataclasses.replace(scene, road_map=road_map)).xy_m[0, 0, -1]
         return line.distance(shapely.Point(end_m))
 
-    assert off_m(mfjax.RoadMap(**{layer: layers[layer]})) < 0.6 * off_m(mfjax.RoadMap())
+    assert off_m(mfjax.RoadMap(**{layer: layers[layer]})) < 0.5 * off_m(mfjax.RoadMap())
 
 
 @pytest.mark.slow
